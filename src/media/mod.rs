@@ -1,1 +1,5 @@
-//! The `media` module.
+//! The packet path: workers that receive, admit, batch and replicate.
+
+mod settings;
+
+pub use settings::{EngineChoice, Settings};

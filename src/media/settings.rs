@@ -1,0 +1,38 @@
+//! How the workers are set up.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// Which engine the operator asks for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum EngineChoice {
+    /// io_uring where the host allows it, otherwise sockets.
+    #[default]
+    Auto,
+    IoUring,
+    Sockets,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// RTP addresses; RTCP is on each port + 1. Port 0 picks a free pair.
+    pub video: Vec<SocketAddr>,
+    pub audio: Vec<SocketAddr>,
+    /// One worker is pinned to each.
+    pub cores: Vec<usize>,
+    pub engine: EngineChoice,
+    /// The longest wait for the rest of a frame.
+    pub batch_window: Duration,
+    pub segmentation: bool,
+    pub zero_copy: bool,
+    pub max_packet_bytes: usize,
+    /// For each worker.
+    pub packet_buffers: usize,
+    /// For each worker and port.
+    pub receive_buffer_bytes: usize,
+    /// For each worker and port.
+    pub send_buffer_bytes: usize,
+}

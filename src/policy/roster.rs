@@ -1,0 +1,151 @@
+//! A group's members, laid out for the fan-out loop.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use super::{Peer, Source};
+use crate::wire::MediaKind;
+
+/// What the workers need to know of a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MemberPolicy {
+    pub video: SocketAddr,
+    pub audio: Option<SocketAddr>,
+    pub source: Option<Source>,
+    pub audio_source: Option<Source>,
+    /// The relay's address to send from until the member shows which one it uses.
+    pub via: Option<IpAddr>,
+    pub rtcp_mux: Option<bool>,
+    pub receives: bool,
+}
+
+impl MemberPolicy {
+    /// A member that sends and receives video at one address.
+    pub fn at(video: SocketAddr) -> Self {
+        Self {
+            video,
+            audio: None,
+            source: None,
+            audio_source: None,
+            via: None,
+            rtcp_mux: None,
+            receives: true,
+        }
+    }
+
+    pub(super) fn destination(&self, kind: MediaKind) -> Option<SocketAddr> {
+        match kind {
+            MediaKind::Video => Some(self.video),
+            MediaKind::Audio => self.audio,
+        }
+    }
+
+    /// The addresses that its packets of this kind may come from.
+    pub(super) fn sources(&self, kind: MediaKind) -> impl Iterator<Item = Source> + use<> {
+        let usual = self.source.unwrap_or(self.video.into());
+        let (first, second) = match (kind, self.audio_source) {
+            (MediaKind::Video, _) => (usual, None),
+            (MediaKind::Audio, Some(source)) => (source, None),
+            (MediaKind::Audio, None) => (usual, self.audio.map(Source::from)),
+        };
+        std::iter::once(first).chain(second.filter(|second| *second != first))
+    }
+
+    /// Every address that it receives at or sends from. Port 0 stands for any port.
+    fn addresses(&self) -> impl Iterator<Item = SocketAddr> + use<> {
+        let sources = [self.source, self.audio_source].into_iter().flatten();
+        let sources = sources.map(|source| SocketAddr::new(source.ip, source.port.unwrap_or(0)));
+        std::iter::once(self.video).chain(self.audio).chain(sources)
+    }
+}
+
+/// One destination of a group's video or audio.
+#[derive(Debug)]
+pub struct Receiver {
+    pub peer: Arc<Peer>,
+    /// Its place among the group's members.
+    pub member: u32,
+    pub via: Option<IpAddr>,
+    pub rtcp_mux: Option<bool>,
+}
+
+/// The members of one group. Clones share them, so a change of grant copies nothing.
+#[derive(Clone, Debug)]
+pub struct Roster(Arc<Members>);
+
+#[derive(Debug)]
+struct Members {
+    members: Box<[MemberPolicy]>,
+    receivers: [Box<[Receiver]>; 2],
+    peers: Box<[Arc<Peer>]>,
+    /// Who has named which address and port, sorted. Empty unless somebody sends from any port.
+    claims: Box<[(Source, u32)]>,
+}
+
+impl Roster {
+    pub(super) fn new(
+        members: &[MemberPolicy],
+        mut peer_at: impl FnMut(SocketAddr) -> Arc<Peer>,
+    ) -> Self {
+        let mut peers = Vec::with_capacity(members.len());
+        let mut receivers = [Vec::with_capacity(members.len()), Vec::new()];
+        for (member, policy) in (0..).zip(members) {
+            let first = peers.len();
+            peers.extend(policy.addresses().map(&mut peer_at));
+            for kind in MediaKind::ALL {
+                if policy.receives && policy.destination(kind).is_some() {
+                    receivers[kind as usize].push(Receiver {
+                        // `addresses` starts with the destinations, in the order of the kinds.
+                        peer: peers[first + kind as usize].clone(),
+                        member,
+                        via: policy.via,
+                        rtcp_mux: policy.rtcp_mux,
+                    });
+                }
+            }
+        }
+        let mut claims = Vec::new();
+        if peers.iter().any(|peer| peer.address().port() == 0) {
+            for (member, policy) in (0..).zip(members) {
+                claims.extend(
+                    policy
+                        .addresses()
+                        .map(|address| (Source::from(address), member)),
+                );
+            }
+            claims.sort_unstable();
+        }
+        Self(Arc::new(Members {
+            members: members.into(),
+            receivers: receivers.map(Vec::into_boxed_slice),
+            peers: peers.into(),
+            claims: claims.into(),
+        }))
+    }
+
+    pub(super) fn member(&self, index: usize) -> &MemberPolicy {
+        &self.0.members[index]
+    }
+
+    /// In the order of the members.
+    pub(super) fn receivers(&self, kind: MediaKind) -> &[Receiver] {
+        &self.0.receivers[kind as usize]
+    }
+
+    pub(super) fn peers(&self) -> &[Arc<Peer>] {
+        &self.0.peers
+    }
+
+    /// Whether other members, and not this one, have named exactly this address and port.
+    pub(super) fn is_anothers(&self, address: Source, member: u32) -> bool {
+        let claims = &self.0.claims;
+        claims
+            .binary_search_by_key(&address, |claim| claim.0)
+            .is_ok()
+            && claims.binary_search(&(address, member)).is_err()
+    }
+
+    pub(super) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}

@@ -1,0 +1,109 @@
+//! A grant, and the routes that the workers follow under it.
+
+use super::{Peer, Receiver, Roster, Source};
+use crate::wire::{Dscp, MediaKind, Ssrc};
+
+/// The most grants held at one time, over all groups. Workers keep a slot of state for each.
+pub const MAX_GRANTS: usize = 32_768;
+
+/// The control plane's name for a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct GroupKey(pub u64);
+
+/// One transmission, from grant to end. It tells streams apart, which an SSRC cannot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct GrantId {
+    pub(super) slot: u32,
+    pub(super) generation: u32,
+}
+
+impl GrantId {
+    /// Below [`MAX_GRANTS`], and unique among the grants held at one time.
+    pub fn slot(self) -> usize {
+        self.slot as usize
+    }
+}
+
+/// A member's permission to transmit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct GrantPolicy {
+    /// The transmitter's place in the roster.
+    pub member: usize,
+    pub id: GrantId,
+    pub video_ssrc: Option<Ssrc>,
+    pub audio_ssrc: Option<Ssrc>,
+}
+
+/// Where one grant's video or audio goes.
+#[derive(Debug)]
+pub struct Route {
+    pub group: GroupKey,
+    pub grant: GrantId,
+    pub kind: MediaKind,
+    pub dscp: Dscp,
+    /// The transmitter's place among the members. It does not get its own packets.
+    pub transmitter: u32,
+    pub(super) ssrc: Option<Ssrc>,
+    pub(super) roster: Roster,
+    /// The transmitter's place among the receivers, if it is one.
+    own_receiver: Option<usize>,
+}
+
+impl Route {
+    pub(super) fn new(
+        group: GroupKey,
+        grant: &GrantPolicy,
+        kind: MediaKind,
+        roster: &Roster,
+        dscp: Dscp,
+    ) -> Self {
+        let transmitter = grant.member as u32;
+        let receivers = roster.receivers(kind);
+        Self {
+            group,
+            grant: grant.id,
+            kind,
+            dscp,
+            transmitter,
+            ssrc: match kind {
+                MediaKind::Video => grant.video_ssrc,
+                MediaKind::Audio => grant.audio_ssrc,
+            },
+            roster: roster.clone(),
+            own_receiver: receivers
+                .binary_search_by_key(&transmitter, |r| r.member)
+                .ok(),
+        }
+    }
+
+    /// The group's receivers of this kind of media, the transmitter included.
+    pub fn receivers(&self) -> &[Receiver] {
+        self.roster.receivers(self.kind)
+    }
+
+    pub fn has_audience(&self) -> bool {
+        self.receivers().len() > usize::from(self.own_receiver.is_some())
+    }
+
+    /// Where the transmitter itself receives.
+    pub fn transmitter_peer(&self) -> Option<&Peer> {
+        Some(&self.receivers()[self.own_receiver?].peer)
+    }
+
+    pub(super) fn sources(&self) -> impl Iterator<Item = Source> + use<> {
+        self.roster
+            .member(self.transmitter as usize)
+            .sources(self.kind)
+    }
+
+    pub(super) fn same_stream(&self, other: &Self) -> bool {
+        (self.grant, self.kind) == (other.grant, other.kind)
+    }
+
+    pub(super) fn same_as(&self, other: &Self) -> bool {
+        self.same_stream(other)
+            && self.roster.is(&other.roster)
+            && (self.dscp, self.transmitter, self.ssrc)
+                == (other.dscp, other.transmitter, other.ssrc)
+    }
+}

@@ -1,0 +1,87 @@
+//! The workers' side of the policy: admission.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::index::Index;
+use super::{MAX_GRANTS, Peer, Route, Source};
+use crate::wire::{MediaKind, Ssrc};
+
+/// Why no group takes a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The address holds no grant.
+    NoGrant,
+    /// The address holds a grant, but for another SSRC.
+    WrongSsrc,
+}
+
+pub struct Table {
+    pub(super) routes: [Index<Arc<Route>>; 2],
+    pub(super) peers: Index<Arc<Peer>>,
+}
+
+impl Table {
+    pub(super) fn new() -> Self {
+        Self {
+            routes: MediaKind::ALL.map(|_| Index::new(MAX_GRANTS / 2)),
+            peers: Index::new(65_536),
+        }
+    }
+
+    /// Fills `routes` with one route for each group in which the sender holds a matching grant.
+    /// It stays within the vector's capacity, for which [`MAX_GRANTS`] is always enough.
+    pub fn admit(
+        &self,
+        from: SocketAddr,
+        kind: MediaKind,
+        ssrc: Ssrc,
+        routes: &mut Vec<Arc<Route>>,
+    ) -> Result<(), Refusal> {
+        routes.clear();
+        let exact = Source::from(from);
+        let mut refusal = Refusal::NoGrant;
+        for key in [exact, Source::any_port(exact.ip)] {
+            self.routes[kind as usize].for_each(key, |route| {
+                // "Any port" must not lend the grant to another member on the same host.
+                if key != exact && route.roster.is_anothers(exact, route.transmitter) {
+                    return;
+                }
+                if route.ssrc.is_some_and(|granted| granted != ssrc) {
+                    refusal = Refusal::WrongSsrc;
+                } else if routes.len() < routes.capacity() {
+                    routes.push(route.clone());
+                }
+            });
+        }
+        if routes.len() > 1 {
+            // Where grants in one group overlap, the most specific one has the packet.
+            routes.sort_unstable_by_key(|route| {
+                let any_port = route.sources().all(|source| source != exact);
+                (route.group, any_port, route.ssrc.is_none(), route.grant)
+            });
+            routes.dedup_by_key(|route| route.group);
+        }
+        if routes.is_empty() {
+            Err(refusal)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Visits the peer at exactly this address, and tells whether there is one.
+    pub fn with_peer(&self, address: SocketAddr, mut visit: impl FnMut(&Peer)) -> bool {
+        let mut found = false;
+        self.peers.for_each(address.into(), |peer| {
+            found = true;
+            visit(peer);
+        });
+        found
+    }
+
+    /// Whether some member may send from any port of this address's host.
+    pub fn has_any_port_member(&self, mut address: SocketAddr) -> bool {
+        address.set_port(0);
+        self.with_peer(address, |_| {})
+    }
+}

@@ -1,0 +1,200 @@
+//! The control plane's side of the policy: publishing one group at a time.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::index::Retired;
+use super::{GrantId, GrantPolicy, GroupKey, MAX_GRANTS, MemberPolicy, Peer, Roster, Route, Table};
+use crate::wire::{Dscp, MediaKind};
+
+/// All that the workers know of a group.
+#[derive(Clone, Debug)]
+pub struct GroupPolicy {
+    pub roster: Roster,
+    pub dscp: Dscp,
+    pub grants: Vec<GrantPolicy>,
+}
+
+struct Published {
+    roster: Roster,
+    routes: Vec<Arc<Route>>,
+}
+
+pub struct Writer {
+    table: Arc<Table>,
+    groups: HashMap<GroupKey, Published>,
+    ended_grants: VecDeque<GrantId>,
+    slots_used: u32,
+    retired: Retired,
+}
+
+impl Default for Writer {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Writer {
+    pub fn new() -> Self {
+        Self {
+            table: Arc::new(Table::new()),
+            groups: HashMap::new(),
+            ended_grants: VecDeque::new(),
+            slots_used: 0,
+            retired: Retired::default(),
+        }
+    }
+
+    pub fn table(&self) -> Arc<Table> {
+        self.table.clone()
+    }
+
+    /// An identifier for a grant about to be published, unless [`MAX_GRANTS`] are held. Its slot
+    /// is free again once its group is published without it.
+    pub fn new_grant(&mut self) -> Option<GrantId> {
+        if let Some(ended) = self.ended_grants.pop_front() {
+            return Some(GrantId {
+                generation: ended.generation.wrapping_add(1),
+                ..ended
+            });
+        }
+        ((self.slots_used as usize) < MAX_GRANTS).then(|| {
+            self.slots_used += 1;
+            GrantId {
+                slot: self.slots_used - 1,
+                generation: 0,
+            }
+        })
+    }
+
+    /// Lays out a group's members for the next [`publish`](Self::publish).
+    pub fn roster(&self, members: &[MemberPolicy]) -> Roster {
+        let mut unlisted = HashMap::new();
+        Roster::new(members, |address| {
+            self.listed(address).unwrap_or_else(|| {
+                unlisted
+                    .entry(address)
+                    .or_insert_with(|| Arc::new(Peer::new(address)))
+                    .clone()
+            })
+        })
+    }
+
+    /// Replaces a group's policy. No packet that arrives afterwards is relayed under the old one.
+    pub fn publish(&mut self, group: GroupKey, policy: GroupPolicy) {
+        let GroupPolicy {
+            roster,
+            dscp,
+            grants,
+        } = policy;
+        let (old_roster, old_routes) = match self.groups.remove(&group) {
+            Some(old) => (Some(old.roster), old.routes),
+            None => (None, Vec::new()),
+        };
+        let routes: Vec<_> = grants
+            .iter()
+            .flat_map(|grant| {
+                MediaKind::ALL.map(|kind| Route::new(group, grant, kind, &roster, dscp))
+            })
+            .map(
+                |route| match old_routes.iter().find(|old| old.same_as(&route)) {
+                    Some(unchanged) => unchanged.clone(),
+                    None => Arc::new(route),
+                },
+            )
+            .collect();
+        self.swap_routes(old_routes, &routes);
+        if !old_roster.as_ref().is_some_and(|old| old.is(&roster)) {
+            self.list(&roster);
+            if let Some(old) = old_roster {
+                self.unlist(&old);
+            }
+        }
+        self.groups.insert(group, Published { roster, routes });
+    }
+
+    /// Ends a group's grants and forgets its members.
+    pub fn remove(&mut self, group: GroupKey) {
+        if let Some(old) = self.groups.remove(&group) {
+            self.swap_routes(old.routes, &[]);
+            self.unlist(&old.roster);
+        }
+    }
+
+    /// Frees replaced entries that the workers have let go of, and tells whether any remain.
+    pub fn collect(&mut self) -> bool {
+        self.retired.collect()
+    }
+
+    /// Withdraws before it adds, so the workers never see more transmitters than either policy
+    /// has. A stream that goes on is replaced in one step and so misses no packet.
+    fn swap_routes(&mut self, old: Vec<Arc<Route>>, new: &[Arc<Route>]) {
+        let Self { table, retired, .. } = self;
+        let is_in = |routes: &[Arc<Route>], route| routes.iter().any(|r| Arc::ptr_eq(r, route));
+        for route in &old {
+            let successor = new.iter().find(|new| new.same_stream(route));
+            for source in route.sources() {
+                if !successor.is_some_and(|new| new.sources().any(|kept| kept == source)) {
+                    let index = &table.routes[route.kind as usize];
+                    index.replace(source, |other| other.same_stream(route), None, retired);
+                }
+            }
+            if successor.is_none() && route.kind == MediaKind::Video {
+                self.ended_grants.push_back(route.grant);
+            }
+        }
+        for route in new.iter().filter(|route| !is_in(&old, route)) {
+            for source in route.sources() {
+                let index = &table.routes[route.kind as usize];
+                index.replace(
+                    source,
+                    |old| old.same_stream(route),
+                    Some(route.clone()),
+                    retired,
+                );
+            }
+        }
+        for route in old {
+            if !new.iter().any(|kept| Arc::ptr_eq(kept, &route)) {
+                retired.push(route);
+            }
+        }
+        retired.collect();
+    }
+
+    fn listed(&self, address: SocketAddr) -> Option<Arc<Peer>> {
+        let mut listed = None;
+        self.table
+            .peers
+            .for_each(address.into(), |peer| listed = Some(peer.clone()));
+        listed
+    }
+
+    fn list(&mut self, roster: &Roster) {
+        for peer in roster.peers() {
+            let listed = self.listed(peer.address()).unwrap_or_else(|| {
+                let key = peer.address().into();
+                self.table
+                    .peers
+                    .replace(key, |_| true, Some(peer.clone()), &mut self.retired);
+                peer.clone()
+            });
+            listed.listings.fetch_add(1, Relaxed);
+        }
+    }
+
+    fn unlist(&mut self, roster: &Roster) {
+        for address in roster.peers().iter().map(|peer| peer.address()) {
+            if self
+                .listed(address)
+                .is_some_and(|peer| peer.listings.fetch_sub(1, Relaxed) == 1)
+            {
+                self.table
+                    .peers
+                    .replace(address.into(), |_| true, None, &mut self.retired);
+            }
+        }
+    }
+}
