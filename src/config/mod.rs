@@ -1,1 +1,100 @@
-//! The `config` module.
+//! The configuration: the file, and the definitions of groups and members that the API shares.
+//!
+//! The API reads a body with [`from_json`], which gives the file's messages, and then applies the
+//! rules that need the relay's state: [`Member::faults`], [`Member::clash`],
+//! [`check_group_count`] and [`check_member_count`].
+//!
+//! To add a key, add a field to its struct and a row to `docs/configuration.md`. To add a table,
+//! also read it in `file` and name it in `suggest`.
+
+mod encoding;
+mod fault;
+mod file;
+mod group;
+mod id;
+mod listen;
+mod pieces;
+mod rules;
+mod suggest;
+mod syntax;
+mod token;
+mod tree;
+mod value;
+mod workers;
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+pub use fault::{ConfigError, Fault};
+pub use group::{Group, GroupSettings, Media, Member, Priority, Role};
+pub use id::{GroupId, MAX_ID_BYTES, MemberId};
+pub use listen::Listen;
+pub use rules::{
+    MAX_GROUP_MEMBERS, MAX_GROUPS, MAX_MEMBERS, check_group_count, check_member_count,
+};
+pub use token::Token;
+pub use tree::from_json;
+pub use workers::WorkerSettings;
+
+use crate::media;
+
+/// The most members fit with over 250 bytes each.
+const MAX_FILE_BYTES: u64 = 256 << 20;
+
+/// A relay's settings and the groups its file defines. The default listens on loopback and has
+/// no groups.
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    /// The addresses to listen on.
+    pub listen: Listen,
+    /// What API clients must present, if anything.
+    pub token: Option<Token>,
+    /// The workers' cores, engine and buffers.
+    pub workers: WorkerSettings,
+    /// The groups, in the order of the file.
+    pub groups: Vec<Group>,
+    /// The file this was loaded from.
+    pub path: Option<PathBuf>,
+}
+
+impl Config {
+    /// Reads and checks a file. Relative paths in it start at its directory.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let path = path.as_ref();
+        let text = encoding::read(path, MAX_FILE_BYTES);
+        file::read(
+            &text.map_err(|fault| ConfigError::new(Some(path), vec![fault]))?,
+            Some(path),
+        )
+    }
+
+    /// Checks the text of a file. Relative paths in it start at the current directory.
+    pub fn parse(text: &str) -> Result<Self, ConfigError> {
+        let text = encoding::decode(text.into(), MAX_FILE_BYTES);
+        file::read(
+            &text.map_err(|fault| ConfigError::new(None, vec![fault]))?,
+            None,
+        )
+    }
+
+    /// What the workers need to start.
+    #[doc(hidden)]
+    pub fn media_settings(&self) -> media::Settings {
+        let workers = &self.workers;
+        media::Settings {
+            video: self.listen.video.clone(),
+            audio: self.listen.audio.clone(),
+            cores: workers.cores.clone(),
+            engine: workers.engine,
+            batch_window: Duration::from_micros(workers.batch_window_us),
+            segmentation: workers.segmentation,
+            zero_copy: workers.zero_copy,
+            max_packet_bytes: workers.max_packet_bytes,
+            packet_buffers: workers.packet_buffers,
+            receive_buffer_bytes: workers.receive_buffer_bytes,
+            send_buffer_bytes: workers.send_buffer_bytes,
+        }
+    }
+}

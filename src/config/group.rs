@@ -1,0 +1,190 @@
+//! Groups and members as the file and the API define them.
+//!
+//! A key is one field here: its doc comment becomes the API's description, and its reader
+//! refuses values out of range. Rules that span keys are in `rules`.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{
+    GroupId, MemberId,
+    value::{Readable, bounded},
+};
+use crate::{
+    policy::Source,
+    wire::{Dscp, rtp::Ssrc},
+};
+
+/// A group of the file, with its members.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Group {
+    pub settings: GroupSettings,
+    pub members: Vec<Member>,
+}
+
+/// A group, apart from its members.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct GroupSettings {
+    /// May be left out of a request, whose path names the group.
+    #[schema(required = false)]
+    pub id: GroupId,
+    /// How many members may transmit at once.
+    #[serde(default = "one", deserialize_with = "bounded::<_, _, 1, 64>")]
+    #[schema(default = 1, minimum = 1, maximum = 64)]
+    pub max_transmitters: usize,
+    #[serde(default)]
+    pub media: Media,
+    /// Whether a request that cannot be granted yet may wait its turn.
+    #[serde(default = "yes")]
+    #[schema(default = true)]
+    pub queueing: bool,
+    /// The DSCP of the packets sent to this group's members.
+    #[serde(default = "default_dscp", deserialize_with = "Readable::read")]
+    #[schema(value_type = u8, default = 34, maximum = 63)]
+    pub dscp: Dscp,
+}
+
+fn one() -> usize {
+    1
+}
+
+fn yes() -> bool {
+    true
+}
+
+fn default_dscp() -> Dscp {
+    Dscp::DEFAULT
+}
+
+/// One participant of a group.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Member {
+    /// May be left out of a request, whose path names the member.
+    #[schema(required = false)]
+    pub id: MemberId,
+    /// Where it receives video and, without `source`, sends it from.
+    #[serde(deserialize_with = "Readable::read")]
+    #[schema(value_type = String, example = "127.0.0.1:6000")]
+    pub video: SocketAddr,
+    /// Where it receives audio. Without it, it gets none.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<String>, example = "127.0.0.1:6002")]
+    pub audio: Option<SocketAddr>,
+    /// Where it sends from, if not from `video`. With no port, from any port.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<String>, example = "127.0.0.1")]
+    pub source: Option<Source>,
+    /// Where it sends audio from, if not from `source`, `video` or `audio`.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<String>)]
+    pub audio_source: Option<Source>,
+    /// The only SSRC admitted for its video.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<u32>, format = Int64)]
+    pub ssrc: Option<Ssrc>,
+    /// The only SSRC admitted for its audio.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<u32>, format = Int64)]
+    pub audio_ssrc: Option<Ssrc>,
+    /// The relay's address that packets to it leave from, until it has sent to one itself.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<String>)]
+    pub via: Option<IpAddr>,
+    /// Whether it takes RTCP on its RTP port (true) or on the next port up (false).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rtcp_mux: Option<bool>,
+    #[serde(default)]
+    pub role: Role,
+    /// The most it may ask for, and what it asks for by default.
+    #[serde(default)]
+    pub priority: Priority,
+    /// Whether it may override a transmitter of lower priority.
+    #[serde(default)]
+    pub may_preempt: bool,
+    /// A standing request to transmit with no time limit, as for a fixed camera.
+    #[serde(default)]
+    pub granted: bool,
+}
+
+/// Whether the relay may look into a group's payloads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Media {
+    /// Plain RTP.
+    #[default]
+    Clear,
+    /// SRTP, under a key the relay does not have.
+    Protected,
+}
+
+/// Which way media may flow for a member.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    #[default]
+    Both,
+    SendOnly,
+    ReceiveOnly,
+}
+
+impl Role {
+    pub fn sends(self) -> bool {
+        self != Self::ReceiveOnly
+    }
+
+    pub fn receives(self) -> bool {
+        self != Self::SendOnly
+    }
+}
+
+/// A transmission priority from 0 to 255. Larger wins.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    ToSchema,
+)]
+#[serde(transparent)]
+pub struct Priority(#[serde(deserialize_with = "bounded::<_, _, 0, 255>")] pub u8);
+
+impl std::fmt::Display for Priority {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}

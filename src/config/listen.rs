@@ -1,0 +1,188 @@
+//! The `[listen]` table, and which addresses are the relay's own.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
+};
+
+use serde::Deserialize;
+
+use super::{Fault, value::Readable};
+
+/// The most addresses for one kind of media.
+const MAX_ADDRESSES: usize = 8;
+const DEFAULT_VIDEO: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 5004);
+const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8470);
+
+/// Where the relay listens. RTCP is on the port above each media address; port 0 picks free ones.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listen {
+    pub video: Vec<SocketAddr>,
+    pub audio: Vec<SocketAddr>,
+    pub api: SocketAddr,
+}
+
+/// `[listen]` as written, before the defaults that depend on other keys.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct ListenTable {
+    #[serde(deserialize_with = "Readable::read")]
+    video: Option<Vec<SocketAddr>>,
+    #[serde(deserialize_with = "Readable::read")]
+    audio: Option<Vec<SocketAddr>>,
+    #[serde(deserialize_with = "Readable::read")]
+    api: Option<SocketAddr>,
+}
+
+impl Default for Listen {
+    fn default() -> Self {
+        ListenTable::default().resolve(&mut Vec::new())
+    }
+}
+
+impl ListenTable {
+    pub(super) fn resolve(self, faults: &mut Vec<Fault>) -> Listen {
+        let video = self.video.unwrap_or_else(|| vec![DEFAULT_VIDEO]);
+        let audio_is_default = self.audio.is_none();
+        let audio = self
+            .audio
+            .unwrap_or_else(|| video.iter().map(|&video| default_audio(video)).collect());
+
+        let mut taken = Vec::new();
+        let before = faults.len();
+        check_addresses("video", &video, &mut taken, faults);
+        if !audio_is_default {
+            check_addresses("audio", &audio, &mut taken, faults);
+        } else if faults.len() == before {
+            let mut of_default = Vec::new();
+            check_addresses("audio", &audio, &mut taken, &mut of_default);
+            faults.extend(of_default.first().map(|fault| {
+                let cause = format!("defaults to video's port + 2, and {}", fault.cause);
+                Fault::new("audio", cause, "set `audio`, or move `video`")
+            }));
+        }
+
+        let api = self.api.unwrap_or(DEFAULT_API);
+        if let Some(kind) = group_address_kind(api.ip()) {
+            faults.push(Fault::new(
+                "api",
+                format!("{api} is {kind}"),
+                "write an address of this host",
+            ));
+        }
+        Listen { video, audio, api }
+    }
+}
+
+fn default_audio(mut video: SocketAddr) -> SocketAddr {
+    if video.port() != 0 {
+        video.set_port(video.port().saturating_add(2));
+    }
+    video
+}
+
+fn check_addresses(
+    field: &'static str,
+    addresses: &[SocketAddr],
+    taken: &mut Vec<(&'static str, SocketAddr)>,
+    faults: &mut Vec<Fault>,
+) {
+    if !(1..=MAX_ADDRESSES).contains(&addresses.len()) {
+        let found = format!("a list of {}", addresses.len());
+        faults.push(Fault::wrong_value(
+            field,
+            found,
+            format!("1 to {MAX_ADDRESSES} addresses"),
+        ));
+        return;
+    }
+    for &address in addresses {
+        let mut refuse = |cause: String, fix: &str| faults.push(Fault::new(field, cause, fix));
+        if let Some(kind) = group_address_kind(address.ip()) {
+            refuse(
+                format!("{address} is {kind}"),
+                "write an address of this host, or 0.0.0.0 for all of them",
+            );
+        } else if address.port() == u16::MAX {
+            refuse(
+                format!("{address} leaves no port above it for RTCP"),
+                "choose a lower port",
+            );
+        } else if let Some((key, other)) = taken.iter().find(|(_, other)| overlap(address, *other))
+        {
+            let fix = if address.ip() == other.ip() {
+                "keep the ports at least 2 apart: RTCP takes the port above each"
+            } else {
+                "remove one, or keep the ports at least 2 apart: 0.0.0.0 covers every IPv4 address, and [::] both IPv4 and IPv6"
+            };
+            refuse(format!("{address} overlaps {other} in `{key}`"), fix);
+        }
+        taken.push((field, address));
+    }
+}
+
+fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+    let same_ip = a.ip() == b.ip() || covers(a.ip(), b.ip()) || covers(b.ip(), a.ip());
+    same_ip && a.port() != 0 && b.port() != 0 && a.port().abs_diff(b.port()) < 2
+}
+
+/// Names an address that stands for many hosts.
+pub(super) fn group_address_kind(ip: IpAddr) -> Option<&'static str> {
+    if ip.is_multicast() {
+        Some("a multicast address")
+    } else if ip == Ipv4Addr::BROADCAST {
+        Some("the broadcast address")
+    } else {
+        None
+    }
+}
+
+/// Whether a socket bound to `listener` can exchange packets with the family of `peer`.
+pub(super) fn serves_family(listener: IpAddr, peer: IpAddr) -> bool {
+    listener.is_ipv4() == peer.is_ipv4() || listener == Ipv6Addr::UNSPECIFIED
+}
+
+fn covers(listener: IpAddr, ip: IpAddr) -> bool {
+    listener.is_unspecified() && serves_family(listener, ip)
+}
+
+/// Whether a socket bound to `listener` gets what is sent to `ip`.
+pub(super) fn listens_on(listener: IpAddr, ip: IpAddr) -> io::Result<bool> {
+    Ok(listener == ip || (covers(listener, ip) && is_local(ip)?))
+}
+
+/// Asks the kernel whether `ip` belongs to this host. No packet is sent.
+fn is_local(ip: IpAddr) -> io::Result<bool> {
+    let socket = match UdpSocket::bind((ip, 0)) {
+        Ok(socket) => socket,
+        Err(error) => {
+            return match error.raw_os_error() {
+                Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT | libc::EINVAL) => Ok(false),
+                _ => Err(error),
+            };
+        }
+    };
+    // With `ip_nonlocal_bind`, usual on failover pairs, any address binds. Routing still knows:
+    // IPv4 finds no route from a foreign address, and IPv6 reaches a local one from itself.
+    let bound = socket.local_addr()?;
+    if ip.is_ipv4() {
+        return Ok(socket.connect(bound).is_ok());
+    }
+    let unbound = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?;
+    Ok(unbound.connect(bound).is_ok() && unbound.local_addr()?.ip() == ip)
+}
+
+impl Listen {
+    /// The media listener whose RTP or RTCP socket would get a datagram sent to `ip` and `port`.
+    /// The API is left out: it is TCP, so nothing the relay sends can come back through it.
+    pub(super) fn owner_of(&self, ip: IpAddr, port: u16) -> io::Result<Option<SocketAddr>> {
+        for &listener in self.video.iter().chain(&self.audio) {
+            let same_port =
+                listener.port() != 0 && matches!(port.checked_sub(listener.port()), Some(0 | 1));
+            if same_port && listens_on(listener.ip(), ip)? {
+                return Ok(Some(listener));
+            }
+        }
+        Ok(None)
+    }
+}
