@@ -2,6 +2,8 @@
 
 mod dscp;
 
+pub mod h264;
+
 pub mod rtcp;
 
 pub mod rtp;
