@@ -200,12 +200,10 @@ impl Reader<'_> {
             None => (root, T::default()),
             Some(Some(table)) => (table, self.keys(table, &[])?),
             Some(None) => {
-                let fix = match tree::keys_of::<ListenTable>().contains(&name) {
-                    true => format!(
-                        "put an address under [listen], and other keys under a [{name}] line"
-                    ),
-                    false => format!("write [{name}] on a line of its own, with its keys below"),
-                };
+                let mut fix = format!("write [{name}] on a line of its own, with its keys below");
+                if tree::keys_of::<ListenTable>().contains(&name) {
+                    fix.push_str("; the address goes under [listen]");
+                }
                 self.report(root, [Fault::new(name, "must be one table", fix)]);
                 return None;
             }

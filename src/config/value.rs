@@ -180,14 +180,9 @@ impl Readable for Source {
         const WANTED: &str =
             r#"an IP address with or without a port, such as "192.0.2.7" or "192.0.2.7:6000""#;
         text(deserializer, WANTED, |text| {
-            let source: Self = text
-                .trim()
+            text.trim()
                 .parse()
-                .map_err(|_| wanted_address(text, WANTED))?;
-            Ok(Self {
-                ip: source.ip.to_canonical(),
-                ..source
-            })
+                .map_err(|_| wanted_address(text, WANTED))
         })
     }
 }
