@@ -615,3 +615,35 @@ fn check_prints_a_summary_or_the_faults() {
         "the manual shows other output than:\n{errors}"
     );
 }
+
+#[test]
+#[ignore = "needs a network namespace and iproute2"]
+fn every_local_address_is_the_relays_own_under_a_wildcard() {
+    let own = ["10.9.0.1", "10.9.0.3", "[fd00::1]", "[fe80::1%1]", "[::1]"];
+    let foreign = ["10.9.0.2", "[fd00::2]", "[fe80::2%1]"];
+    let mut text = String::from("listen.video = '[::]:5004'\n[[group]]\nid = 'g'\nmember = [\n");
+    for ip in own.iter().chain(&foreign) {
+        writeln!(text, "{{id = '{ip}', video = '{ip}:5004'}},").unwrap();
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, text + "]").unwrap();
+    let script = r#"ip link set lo up
+        for address in 10.9.0.1 10.9.0.3; do ip address add $address/32 dev lo; done
+        for address in fd00::1 fe80::1; do ip address add $address/128 dev lo nodad; done
+        for family in ipv4 ipv6; do echo $2 > /proc/sys/net/$family/ip_nonlocal_bind; done
+        exec "$0" check --config "$1""#;
+    // With `ip_nonlocal_bind`, the foreign addresses can be bound too.
+    for nonlocal_bind in ["0", "1"] {
+        let output = Command::new("unshare")
+            .args(["-Urn", "sh", "-ec", script, env!("CARGO_BIN_EXE_mcrelay")])
+            .args([file.path(), Path::new(nonlocal_bind)])
+            .output()
+            .unwrap();
+        let errors = String::from_utf8(output.stderr).unwrap();
+        let is_refused = |ip: &&str| errors.contains(&format!("{ip}:5004 is the relay's own"));
+        assert!(
+            own.iter().all(is_refused) && !foreign.iter().any(is_refused),
+            "{errors}"
+        );
+    }
+}

@@ -146,14 +146,19 @@ fn covers(listener: IpAddr, ip: IpAddr) -> bool {
     listener.is_unspecified() && serves_family(listener, ip)
 }
 
-/// Whether a socket bound to `listener` gets what is sent to `ip`.
-pub(super) fn listens_on(listener: IpAddr, ip: IpAddr) -> io::Result<bool> {
-    Ok(listener == ip || (covers(listener, ip) && is_local(ip)?))
+/// Whether a socket bound to `listener` gets what is sent to the host of `address`.
+pub(super) fn listens_on(listener: IpAddr, address: SocketAddr) -> io::Result<bool> {
+    let ip = address.ip();
+    Ok(listener == ip || (covers(listener, ip) && is_local(address)?))
 }
 
-/// Asks the kernel whether `ip` belongs to this host. No packet is sent.
-fn is_local(ip: IpAddr) -> io::Result<bool> {
-    let socket = match UdpSocket::bind((ip, 0)) {
+/// Asks the kernel whether `address` is on this host. No packet is sent.
+///
+/// A link-local address means nothing without the interface that a `SocketAddr` carries.
+fn is_local(mut address: SocketAddr) -> io::Result<bool> {
+    let ip = address.ip();
+    address.set_port(0);
+    let socket = match UdpSocket::bind(address) {
         Ok(socket) => socket,
         Err(error) => {
             return match error.raw_os_error() {
@@ -173,13 +178,14 @@ fn is_local(ip: IpAddr) -> io::Result<bool> {
 }
 
 impl Listen {
-    /// The media listener whose RTP or RTCP socket would get a datagram sent to `ip` and `port`.
+    /// The media listener whose RTP or RTCP socket would get a datagram sent to `address`.
     /// The API is left out: it is TCP, so nothing the relay sends can come back through it.
-    pub(super) fn owner_of(&self, ip: IpAddr, port: u16) -> io::Result<Option<SocketAddr>> {
+    pub(super) fn owner_of(&self, address: SocketAddr) -> io::Result<Option<SocketAddr>> {
+        let port = address.port();
         for &listener in self.video.iter().chain(&self.audio) {
             let same_port =
                 listener.port() != 0 && matches!(port.checked_sub(listener.port()), Some(0 | 1));
-            if same_port && listens_on(listener.ip(), ip)? {
+            if same_port && listens_on(listener.ip(), address)? {
                 return Ok(Some(listener));
             }
         }

@@ -64,7 +64,9 @@ impl Member {
         let source = |field, source: Option<Source>| {
             source.map(|Source { ip, port }| {
                 check_unicast(field, ip, port)?;
-                listen.map_or(Ok(()), |listen| check_reachable(field, ip, port, listen))
+                listen.map_or(Ok(()), |listen| {
+                    check_reachable(field, (ip, port.unwrap_or(0)).into(), listen)
+                })
             })
         };
         let checks = [
@@ -135,7 +137,7 @@ impl Member {
             ));
         }
         if let Some(listen) = listen {
-            check_reachable(field, ip, Some(port), listen)?;
+            check_reachable(field, address, listen)?;
         }
         if self.rtcp_mux == Some(true) || !self.role.receives() {
             return Ok(());
@@ -148,7 +150,9 @@ impl Member {
                 fix,
             ));
         };
-        let owner = listen.map_or(Ok(None), |listen| listen.owner_of(ip, rtcp));
+        let mut above = address;
+        above.set_port(rtcp);
+        let owner = listen.map_or(Ok(None), |listen| listen.owner_of(above));
         if let Some(own) = owner.map_err(|error| undecided(field, ip, &error))? {
             let cause = format!(
                 "RTCP for {address} would go to port {rtcp}, the relay's own (it listens on {own})"
@@ -176,7 +180,9 @@ impl Member {
         }
         let Some(listen) = listen else { return Ok(()) };
         for listener in &listen.video {
-            if listens_on(listener.ip(), via).map_err(|error| undecided("via", via, &error))? {
+            if listens_on(listener.ip(), (via, 0).into())
+                .map_err(|error| undecided("via", via, &error))?
+            {
                 return Ok(());
             }
         }
@@ -214,12 +220,9 @@ fn check_unicast(field: &str, ip: IpAddr, port: Option<u16>) -> Result<(), Fault
 }
 
 /// The relay needs a socket of the member's family, and must not be the member itself.
-fn check_reachable(
-    field: &str,
-    ip: IpAddr,
-    port: Option<u16>,
-    listen: &Listen,
-) -> Result<(), Fault> {
+/// Port 0, for a source that sends from any port, is never the relay's.
+fn check_reachable(field: &str, address: SocketAddr, listen: &Listen) -> Result<(), Fault> {
+    let ip = address.ip();
     let (key, listeners) = match field {
         "audio" | "audio_source" => ("audio", &listen.audio),
         _ => ("video", &listen.video),
@@ -236,12 +239,10 @@ fn check_reachable(
             format!("add an {family} address to `{key}` under [listen], which takes a list"),
         ));
     }
-    let Some(port) = port else { return Ok(()) };
     if let Some(own) = listen
-        .owner_of(ip, port)
+        .owner_of(address)
         .map_err(|error| undecided(field, ip, &error))?
     {
-        let address = SocketAddr::new(ip, port);
         let cause = format!(
             "{address} is the relay's own address (it listens on {own} and the port above)"
         );
