@@ -1,5 +1,23 @@
 //! The packet path: workers that receive, admit, batch and replicate.
+//!
+//! Once a worker runs, nothing on its thread locks, allocates or logs.
 
+mod batcher;
+mod clock;
+mod counters;
+mod engine;
+mod fan_out;
+mod ingress;
+mod loop_guard;
+mod notice;
+mod ports;
+mod residence;
 mod settings;
+mod worker;
+mod workers;
 
+pub use counters::{DropReason, WorkerCounters};
+pub use engine::{EngineKind, EngineReport};
+pub use notice::Notice;
 pub use settings::{EngineChoice, Settings};
+pub use workers::{StartError, Workers};

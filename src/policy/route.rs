@@ -76,6 +76,11 @@ impl Route {
         }
     }
 
+    /// A number for this grant's video or audio, below twice [`MAX_GRANTS`].
+    pub fn stream(&self) -> usize {
+        self.grant.slot() * MediaKind::ALL.len() + self.kind as usize
+    }
+
     /// The group's receivers of this kind of media, the transmitter included.
     pub fn receivers(&self) -> &[Receiver] {
         self.roster.receivers(self.kind)

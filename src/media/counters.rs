@@ -1,0 +1,138 @@
+//! What each worker counts.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Why a datagram, or one receiver's replica of it, went no further.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DropReason {
+    /// Neither RTP nor RTCP.
+    Malformed,
+    /// Longer than `max_packet_bytes`.
+    TooLarge,
+    /// From an address that is no member's.
+    UnknownSource,
+    /// From a member without a grant.
+    NotGranted,
+    /// From a transmitter, but not with the SSRC of its grant.
+    WrongSsrc,
+    /// RTCP other than a transmitter's own report, description or goodbye.
+    RtcpUnhandled,
+    /// The same packet again and again, as when relays point at each other.
+    Loop,
+    /// Granted, but nobody else in the group receives it.
+    NoReceivers,
+    /// Dropped by the kernel at a full socket, before a worker read it.
+    SocketOverflow,
+    /// A replica for which no socket had room.
+    SendBufferFull,
+    /// A replica that the kernel refused, as for want of a route.
+    SendFailed,
+}
+
+impl DropReason {
+    pub const ALL: [Self; 11] = [
+        Self::Malformed,
+        Self::TooLarge,
+        Self::UnknownSource,
+        Self::NotGranted,
+        Self::WrongSsrc,
+        Self::RtcpUnhandled,
+        Self::Loop,
+        Self::NoReceivers,
+        Self::SocketOverflow,
+        Self::SendBufferFull,
+        Self::SendFailed,
+    ];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Malformed => "malformed",
+            Self::TooLarge => "too_large",
+            Self::UnknownSource => "unknown_source",
+            Self::NotGranted => "not_granted",
+            Self::WrongSsrc => "wrong_ssrc",
+            Self::RtcpUnhandled => "rtcp_unhandled",
+            Self::Loop => "loop",
+            Self::NoReceivers => "no_receivers",
+            Self::SocketOverflow => "socket_overflow",
+            Self::SendBufferFull => "send_buffer_full",
+            Self::SendFailed => "send_failed",
+        }
+    }
+}
+
+/// A count that one thread writes, which spares it an atomic addition.
+#[derive(Debug, Default)]
+pub(super) struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, amount: usize) {
+        self.set(self.get() + amount as u64);
+    }
+
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Declares the live counters and their reading from one list.
+macro_rules! counters {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        #[derive(Debug, Default)]
+        pub(super) struct Counters {
+            $(pub $name: Counter,)*
+            dropped: [Counter; DropReason::ALL.len()],
+        }
+
+        /// One worker's counts since it started.
+        #[derive(Clone, Debug)]
+        pub struct WorkerCounters {
+            pub core: usize,
+            $($(#[$doc])* pub $name: u64,)*
+            dropped: [u64; DropReason::ALL.len()],
+        }
+
+        impl Counters {
+            pub fn read(&self, core: usize) -> WorkerCounters {
+                let dropped = self.dropped.each_ref().map(Counter::get);
+                WorkerCounters { core, $($name: self.$name.get(),)* dropped }
+            }
+        }
+    };
+}
+
+counters! {
+    /// Datagrams read. Each is then relayed or dropped.
+    received,
+    received_bytes,
+    /// Datagrams admitted to at least one group.
+    relayed,
+    /// Replicas that the kernel accepted.
+    sent,
+    sent_bytes,
+    /// The send operations that carried them.
+    sends,
+    segmented_sends,
+    zero_copy_sends,
+    /// Times that a path refused segmentation and took the same packets singly.
+    segmentation_fallbacks,
+    /// Times that receiving stopped for want of buffers and was started again.
+    receive_rearms,
+}
+
+impl Counters {
+    pub fn dropped(&self, reason: DropReason) -> &Counter {
+        &self.dropped[reason as usize]
+    }
+}
+
+impl WorkerCounters {
+    pub fn dropped(&self, reason: DropReason) -> u64 {
+        self.dropped[reason as usize]
+    }
+}

@@ -1,0 +1,249 @@
+//! Sends packets to a group's receivers, all from the same buffers.
+
+use std::io;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+
+use super::DropReason;
+use super::clock::Time;
+use super::counters::Counters;
+use super::ports::{Channel, Ports};
+use crate::policy::{Receiver, Route};
+use crate::sys::{Destination, Engine, MAX_DESTINATIONS, Outcome, Payload};
+use crate::wire::Dscp;
+
+/// Routes and tunnels change, so a path that refused segmentation is asked again after this long.
+const SEGMENTATION_RETRY_SECONDS: u32 = 60;
+
+#[derive(Clone, Copy)]
+pub(super) enum Content {
+    Rtp,
+    /// With the port that it arrived on, which is how it leaves unless a receiver's use is known.
+    Rtcp(Channel),
+}
+
+/// Packets for everyone on a route.
+#[derive(Clone, Copy)]
+pub(super) struct Delivery<'a> {
+    pub route: &'a Route,
+    pub from: SocketAddr,
+    pub content: Content,
+    /// As in [`Payload::packets`].
+    pub packets: &'a [Bytes],
+}
+
+pub(super) struct FanOut<'a, E> {
+    pub link: Link<'a, E>,
+    segmented: Vec<Destination>,
+    singly: Vec<Destination>,
+}
+
+/// An engine with its sockets.
+pub(super) struct Link<'a, E> {
+    pub engine: E,
+    pub ports: Ports,
+    counters: &'a Counters,
+}
+
+impl<'a, E: Engine> FanOut<'a, E> {
+    pub fn new(engine: E, ports: Ports, counters: &'a Counters) -> Self {
+        Self {
+            link: Link {
+                engine,
+                ports,
+                counters,
+            },
+            segmented: Vec::with_capacity(MAX_DESTINATIONS),
+            singly: Vec::with_capacity(MAX_DESTINATIONS),
+        }
+    }
+
+    pub fn deliver(&mut self, delivery: Delivery<'_>, now: Time) -> io::Result<()> {
+        let Delivery {
+            route,
+            from,
+            packets,
+            ..
+        } = delivery;
+        let second = now.second();
+        for (tag, receiver) in route.receivers().iter().enumerate() {
+            if receiver.member == route.transmitter || receiver.peer.address() == from {
+                continue;
+            }
+            let Some(destination) = self.destination(delivery, receiver, tag) else {
+                self.link
+                    .counters
+                    .dropped(DropReason::SendFailed)
+                    .add(packets.len());
+                continue;
+            };
+            if packets.len() > 1 && receiver.peer.takes_segments(second) {
+                self.segmented.push(destination);
+            } else {
+                self.singly.push(destination);
+            }
+            if self.segmented.len() + self.singly.len() == MAX_DESTINATIONS {
+                self.send(delivery, now)?;
+            }
+        }
+        self.send(delivery, now)
+    }
+
+    fn destination(
+        &self,
+        delivery: Delivery<'_>,
+        receiver: &Receiver,
+        tag: usize,
+    ) -> Option<Destination> {
+        let channel = match delivery.content {
+            Content::Rtp => Channel::Rtp,
+            Content::Rtcp(arrived) => match receiver.rtcp_mux.or(receiver.peer.rtcp_mux()) {
+                Some(true) => Channel::Rtp,
+                Some(false) => Channel::Rtcp,
+                None => arrived,
+            },
+        };
+        let mut to = receiver.peer.address();
+        if channel == Channel::Rtcp {
+            to.set_port(to.port().checked_add(1)?);
+        }
+        let local = receiver.peer.local().or(receiver.via);
+        let (socket, source) =
+            self.link
+                .ports
+                .sender(delivery.route.kind, channel, to.ip(), local)?;
+        Some(Destination {
+            socket,
+            to,
+            source,
+            tag,
+            outcome: Outcome::Pending,
+        })
+    }
+
+    /// Serves the destinations gathered so far. Every retry is over before it returns, which is
+    /// what keeps each receiver's order.
+    fn send(&mut self, delivery: Delivery<'_>, now: Time) -> io::Result<()> {
+        let Self {
+            link,
+            segmented,
+            singly,
+        } = self;
+        let Delivery { route, packets, .. } = delivery;
+        let traffic_class = (route.dscp != Dscp::DEFAULT).then(|| route.dscp.traffic_class());
+        let payload = Payload {
+            packets,
+            traffic_class,
+        };
+
+        link.send(route, payload, segmented)?;
+        let first_refused = singly.len();
+        singly.extend(segmented.extract_if(.., |d| d.outcome == Outcome::Unsegmentable));
+        link.count(packets, segmented);
+        segmented.clear();
+
+        for (index, packet) in packets.chunks(1).enumerate() {
+            link.send(
+                route,
+                Payload {
+                    packets: packet,
+                    ..payload
+                },
+                singly,
+            )?;
+            link.count(packet, singly);
+            if index == 0 {
+                // The same errors have other causes too; only success now shows which it was.
+                for destination in singly[first_refused..].iter().filter(|d| is_sent(d)) {
+                    let peer = &route.receivers()[destination.tag].peer;
+                    peer.stop_segmenting_until(now.second() + SEGMENTATION_RETRY_SECONDS);
+                    link.counters.segmentation_fallbacks.add(1);
+                }
+            }
+        }
+        singly.clear();
+        Ok(())
+    }
+}
+
+fn is_sent(destination: &Destination) -> bool {
+    matches!(destination.outcome, Outcome::Sent | Outcome::SentZeroCopy)
+}
+
+impl<E: Engine> Link<'_, E> {
+    /// Sends, and gives each failure the other sockets or source address that may still work.
+    fn send(
+        &mut self,
+        route: &Route,
+        payload: Payload<'_>,
+        destinations: &mut [Destination],
+    ) -> io::Result<()> {
+        if destinations.is_empty() {
+            return Ok(());
+        }
+        self.engine.send(payload, destinations)?;
+        let mut all_full = false;
+        for destination in destinations
+            .iter_mut()
+            .filter(|destination| !is_sent(destination))
+        {
+            if destination.outcome == Outcome::Full && !all_full {
+                for _ in 1..self.ports.siblings(destination.socket) {
+                    destination.socket = self.ports.after_full(destination.socket);
+                    self.engine
+                        .send(payload, std::slice::from_mut(destination))?;
+                    if destination.outcome != Outcome::Full {
+                        break;
+                    }
+                }
+                // Then the link itself is behind, and trying for each receiver would only burn time.
+                all_full = destination.outcome == Outcome::Full;
+            }
+            let is_refused = matches!(
+                destination.outcome,
+                Outcome::Failed | Outcome::Unsegmentable
+            );
+            if is_refused && destination.source.is_some() {
+                // The address that the member used may have left this host.
+                let mut retry = [Destination {
+                    source: None,
+                    ..*destination
+                }];
+                self.engine.send(payload, &mut retry)?;
+                if is_sent(&retry[0]) {
+                    route.receivers()[destination.tag].peer.set_local(None);
+                    [*destination] = retry;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn count(&self, packets: &[Bytes], destinations: &[Destination]) {
+        let (counters, mut sends) = (self.counters, 0);
+        for destination in destinations {
+            match destination.outcome {
+                Outcome::Sent => sends += 1,
+                Outcome::SentZeroCopy => {
+                    sends += 1;
+                    counters.zero_copy_sends.add(1);
+                }
+                Outcome::Full => counters
+                    .dropped(DropReason::SendBufferFull)
+                    .add(packets.len()),
+                Outcome::Pending | Outcome::Unsegmentable | Outcome::Failed => {
+                    counters.dropped(DropReason::SendFailed).add(packets.len());
+                }
+            }
+        }
+        counters.sends.add(sends);
+        counters
+            .segmented_sends
+            .add(if packets.len() > 1 { sends } else { 0 });
+        counters.sent.add(sends * packets.len());
+        counters
+            .sent_bytes
+            .add(sends * packets.iter().map(Bytes::len).sum::<usize>());
+    }
+}

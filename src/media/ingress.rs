@@ -1,0 +1,174 @@
+//! Decides what becomes of each datagram. It does no I/O and takes the time as an argument.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use super::DropReason;
+use super::clock::Time;
+use super::loop_guard::LoopGuard;
+use super::notice::{Notice, Notifier};
+use super::ports::{Channel, Port};
+use crate::policy::{GrantId, MAX_GRANTS, Refusal, Route, Table};
+use crate::sys::Datagram;
+use crate::wire::{MediaKind, Ssrc, rtcp, rtp};
+
+/// What an admitted datagram is. Its groups are in [`Ingress::routes`].
+pub(super) enum Admitted {
+    Media(rtp::Header),
+    /// RTCP in which a transmitter describes its stream.
+    SenderReport,
+}
+
+/// What the control plane was last told of a stream.
+#[derive(Clone, Copy)]
+struct Announced {
+    grant: GrantId,
+    ssrc: Ssrc,
+    second: u32,
+}
+
+pub(super) struct Ingress {
+    table: Arc<Table>,
+    pub routes: Vec<Arc<Route>>,
+    pub notifier: Notifier,
+    loop_guard: LoopGuard,
+    /// By [`Route::stream`]. It grows within its capacity.
+    announced: Vec<Option<Announced>>,
+}
+
+impl Ingress {
+    pub fn new(table: Arc<Table>, notifier: Notifier) -> Self {
+        Self {
+            table,
+            routes: Vec::with_capacity(MAX_GRANTS),
+            notifier,
+            loop_guard: LoopGuard::new(),
+            announced: Vec::with_capacity(MediaKind::ALL.len() * MAX_GRANTS),
+        }
+    }
+
+    pub fn admit(
+        &mut self,
+        datagram: &Datagram,
+        port: &Port,
+        now: Time,
+    ) -> Result<Admitted, DropReason> {
+        if datagram.truncated {
+            return Err(DropReason::TooLarge);
+        }
+        let local = datagram.local.unwrap_or(port.address.ip());
+        let admitted = if port.channel == Channel::Rtcp || rtcp::is_rtcp(&datagram.bytes) {
+            self.admit_rtcp(datagram, port, local)?
+        } else {
+            self.admit_rtp(datagram, port.kind, local, now)?
+        };
+        self.routes.retain(|route| route.has_audience());
+        if self.routes.is_empty() {
+            return Err(DropReason::NoReceivers);
+        }
+        if !self.loop_guard.allows(datagram.from, &datagram.bytes, now) {
+            self.routes.clear();
+            return Err(DropReason::Loop);
+        }
+        Ok(admitted)
+    }
+
+    fn admit_rtp(
+        &mut self,
+        datagram: &Datagram,
+        kind: MediaKind,
+        local: IpAddr,
+        now: Time,
+    ) -> Result<Admitted, DropReason> {
+        let header = rtp::Header::parse(&datagram.bytes).ok_or(DropReason::Malformed)?;
+        let (from, ssrc) = (datagram.from, header.ssrc);
+        if let Err(refusal) = self.table.admit(from, kind, ssrc, &mut self.routes) {
+            let is_peer = self
+                .table
+                .with_peer(from, |peer| peer.set_local(Some(local)));
+            let reason = self.reason(refusal, from, is_peer);
+            if reason == DropReason::UnknownSource {
+                self.notifier
+                    .send_refusal(from, Notice::Stranger { from, kind, ssrc }, now);
+            }
+            return Err(reason);
+        }
+        for route in &self.routes {
+            // A camera on another host says nothing about the path to the member's player.
+            if let Some(peer) = route.transmitter_peer()
+                && peer.address().ip() == from.ip()
+            {
+                peer.set_local(Some(local));
+            }
+            if route.stream() >= self.announced.len() {
+                self.announced.resize(route.stream() + 1, None);
+            }
+            let (grant, second) = (route.grant, now.second());
+            let announced = &mut self.announced[route.stream()];
+            // A sender that changes its SSRC with every packet gets one notice a second.
+            let is_known = announced.is_some_and(|known| {
+                known.grant == grant && (known.ssrc == ssrc || known.second == second)
+            });
+            if !is_known
+                && self.notifier.send(Notice::StreamStarted {
+                    grant,
+                    kind,
+                    ssrc,
+                    from,
+                })
+            {
+                *announced = Some(Announced {
+                    grant,
+                    ssrc,
+                    second,
+                });
+            }
+        }
+        Ok(Admitted::Media(header))
+    }
+
+    fn admit_rtcp(
+        &mut self,
+        datagram: &Datagram,
+        port: &Port,
+        local: IpAddr,
+    ) -> Result<Admitted, DropReason> {
+        let header = rtcp::Header::parse(&datagram.bytes).ok_or(DropReason::Malformed)?;
+        let learn = |from, muxed| {
+            self.table.with_peer(from, |peer| {
+                peer.set_local(Some(local));
+                peer.set_rtcp_mux(muxed);
+            })
+        };
+        // Members are known by their RTP address. RTCP comes from there or from the next port up.
+        let mut from = datagram.from;
+        let mut is_peer = learn(from, true);
+        if !is_peer && port.channel == Channel::Rtcp && from.port() > 1 {
+            from.set_port(from.port() - 1);
+            is_peer = learn(from, false);
+        }
+        if !header.describes_sender() {
+            return Err(match self.reason(Refusal::NoGrant, from, is_peer) {
+                DropReason::UnknownSource => DropReason::UnknownSource,
+                _ => DropReason::RtcpUnhandled,
+            });
+        }
+        match self
+            .table
+            .admit(from, port.kind, header.ssrc, &mut self.routes)
+        {
+            Ok(()) => Ok(Admitted::SenderReport),
+            Err(refusal) => Err(self.reason(refusal, from, is_peer)),
+        }
+    }
+
+    fn reason(&self, refusal: Refusal, from: SocketAddr, is_peer: bool) -> DropReason {
+        match refusal {
+            Refusal::WrongSsrc => DropReason::WrongSsrc,
+            Refusal::NoGrant if is_peer || self.table.has_any_port_member(from) => {
+                DropReason::NotGranted
+            }
+            Refusal::NoGrant => DropReason::UnknownSource,
+        }
+    }
+}

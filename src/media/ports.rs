@@ -1,0 +1,232 @@
+//! The relay's ports, and each worker's sockets on them.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Settings, StartError};
+use crate::sys::socket::{self, Options};
+use crate::wire::{Dscp, MediaKind};
+
+/// The most sockets that one worker opens on one port.
+const MAX_SIBLINGS: usize = 32;
+/// The kernel frees a killed relay's rings, and with them its ports, a moment after the process.
+const BIND_PATIENCE: Duration = Duration::from_millis(500);
+
+/// Which port of a pair.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Channel {
+    /// It may carry RTCP too (RFC 5761).
+    Rtp,
+    Rtcp,
+}
+
+/// One worker's sockets on one address and port.
+///
+/// Packets for a member that does not answer ARP stay charged to the socket that sent them, up to
+/// 208 KiB for each such member, and a stock kernel lets a socket hold only twice that. So a worker
+/// opens as many sockets as it takes to reach `send_buffer_bytes`, and moves on when one is full.
+#[derive(Clone, Debug)]
+pub(super) struct Port {
+    pub kind: MediaKind,
+    pub channel: Channel,
+    pub address: SocketAddr,
+    sockets: Range<usize>,
+    sending: usize,
+}
+
+/// One worker's ports. Sockets are known by their index in [`Ports::sockets`].
+#[derive(Clone, Default)]
+pub(super) struct Ports {
+    pub sockets: Vec<Arc<UdpSocket>>,
+    ports: Vec<Port>,
+    port_of_socket: Vec<usize>,
+}
+
+impl Ports {
+    pub fn port(&self, socket: usize) -> &Port {
+        &self.ports[self.port_of_socket[socket]]
+    }
+
+    /// The socket that reaches `to` from the relay's address `local`, and the source address to
+    /// name in the send if that socket has none of its own.
+    pub fn sender(
+        &self,
+        kind: MediaKind,
+        channel: Channel,
+        to: IpAddr,
+        local: Option<IpAddr>,
+    ) -> Option<(usize, Option<IpAddr>)> {
+        let local = local.filter(|local| local.is_ipv4() == to.is_ipv4());
+        let fits = |port: &&Port| {
+            (port.kind, port.channel, port.address.is_ipv4()) == (kind, channel, to.is_ipv4())
+        };
+        let port = self.ports.iter().filter(fits).min_by_key(|port| {
+            let ip = port.address.ip();
+            (
+                Some(ip) != local,
+                !ip.is_unspecified(),
+                ip.is_loopback() != to.is_loopback(),
+            )
+        })?;
+        Some((
+            port.sending,
+            local.filter(|_| port.address.ip().is_unspecified()),
+        ))
+    }
+
+    /// The socket to use now that `full` has no room. Later sends start there too.
+    pub fn after_full(&mut self, full: usize) -> usize {
+        let port = &mut self.ports[self.port_of_socket[full]];
+        if port.sending == full {
+            port.sending = if full + 1 < port.sockets.end {
+                full + 1
+            } else {
+                port.sockets.start
+            };
+        }
+        port.sending
+    }
+
+    /// How many sockets share this one's port, itself included.
+    pub fn siblings(&self, socket: usize) -> usize {
+        self.port(socket).sockets.len()
+    }
+
+    fn add(&mut self, kind: MediaKind, channel: Channel, address: SocketAddr, set: Vec<UdpSocket>) {
+        let start = self.sockets.len();
+        self.sockets.extend(set.into_iter().map(Arc::new));
+        self.port_of_socket
+            .resize(self.sockets.len(), self.ports.len());
+        let sockets = start..self.sockets.len();
+        self.ports.push(Port {
+            kind,
+            channel,
+            address,
+            sockets,
+            sending: start,
+        });
+    }
+}
+
+/// Every worker's sockets, bound.
+pub(super) struct Bound {
+    pub workers: Vec<Ports>,
+    /// The RTP addresses of each kind, in the order configured.
+    pub addresses: [Vec<SocketAddr>; 2],
+    pub warnings: Vec<String>,
+}
+
+pub(super) fn bind(settings: &Settings) -> Result<Bound, StartError> {
+    let options = Options {
+        receive_buffer_bytes: settings.receive_buffer_bytes,
+        send_buffer_bytes: settings.send_buffer_bytes,
+        traffic_class: Dscp::DEFAULT.traffic_class(),
+    };
+    let mut bound = Bound {
+        workers: vec![Ports::default(); settings.cores.len()],
+        addresses: Default::default(),
+        warnings: Vec::new(),
+    };
+    for (kind, configured) in MediaKind::ALL
+        .into_iter()
+        .zip([&settings.video, &settings.audio])
+    {
+        let has_ipv4 = configured.iter().any(SocketAddr::is_ipv4);
+        for &address in configured {
+            // `[::]` means IPv4 too. A socket of its own keeps mapped addresses out of the relay.
+            let dual = address.is_ipv6() && address.ip().is_unspecified() && !has_ipv4;
+            let firsts = claim(kind, address, dual, options)?;
+            bound.addresses[kind as usize].push(firsts[0].1);
+            for (channel, address, first) in firsts {
+                bound
+                    .share(kind, channel, address, first, options)
+                    .map_err(|source| StartError::bind(kind, channel, address, source))?;
+            }
+        }
+    }
+    Ok(bound)
+}
+
+type Claimed = (Channel, SocketAddr, UdpSocket);
+
+/// Binds the first socket on each port of a pair, RTP first.
+fn claim(
+    kind: MediaKind,
+    address: SocketAddr,
+    dual: bool,
+    options: Options,
+) -> Result<Vec<Claimed>, StartError> {
+    let attempt = || {
+        let bind = |channel, address| {
+            socket::bind_first(address, options)
+                .and_then(|socket| Ok((channel, socket.local_addr()?, socket)))
+                .map_err(|source| StartError::bind(kind, channel, address, source))
+        };
+        let rtp = bind(Channel::Rtp, address)?;
+        let (port, mut rtcp) = (rtp.1.port(), rtp.1);
+        rtcp.set_port(port.saturating_add(1));
+        let mut claimed = vec![rtp, bind(Channel::Rtcp, rtcp)?];
+        if dual {
+            claimed.push(bind(Channel::Rtp, (Ipv4Addr::UNSPECIFIED, port).into())?);
+            claimed.push(bind(
+                Channel::Rtcp,
+                (Ipv4Addr::UNSPECIFIED, rtcp.port()).into(),
+            )?);
+        }
+        Ok(claimed)
+    };
+    let deadline = Instant::now() + BIND_PATIENCE;
+    loop {
+        match attempt() {
+            Err(StartError::Bind { source, .. })
+                if source.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline =>
+            {
+                std::thread::sleep(Duration::from_millis(2));
+            }
+            result => return result,
+        }
+    }
+}
+
+impl Bound {
+    /// Gives every worker its sockets on the port that `first` holds.
+    fn share(
+        &mut self,
+        kind: MediaKind,
+        channel: Channel,
+        address: SocketAddr,
+        first: UdpSocket,
+        options: Options,
+    ) -> io::Result<()> {
+        let (receive_bytes, send_bytes) = socket::buffer_bytes(&first)?;
+        let siblings = match channel {
+            Channel::Rtp => options
+                .send_buffer_bytes
+                .div_ceil(send_bytes)
+                .clamp(1, MAX_SIBLINGS),
+            Channel::Rtcp => 1,
+        };
+        if receive_bytes < options.receive_buffer_bytes && self.warnings.is_empty() {
+            self.warnings.push(format!(
+                "the kernel caps receive buffers at {receive_bytes} bytes, so large bursts may be \
+                 dropped; run `sysctl -w net.core.rmem_max={}`",
+                options.receive_buffer_bytes / 2
+            ));
+        }
+        let mut first = Some(first);
+        for ports in &mut self.workers {
+            let set = (0..siblings)
+                .map(|_| {
+                    first
+                        .take()
+                        .map_or_else(|| socket::bind_sibling(address, options), Ok)
+                })
+                .collect::<io::Result<_>>()?;
+            ports.add(kind, channel, address, set);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,321 @@
+//! Starts, watches and stops the worker threads.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::thread::{self, JoinHandle};
+
+use crossbeam::utils::CachePadded;
+use hdrhistogram::Histogram;
+
+use super::batcher::Batcher;
+use super::clock::Clock;
+use super::counters::Counters;
+use super::fan_out::FanOut;
+use super::ingress::Ingress;
+use super::notice::{Notices, Notifier};
+use super::ports::{self, Channel, Ports};
+use super::residence::{self, Reader, Recorder};
+use super::worker::Worker;
+use super::{DropReason, EngineKind, EngineReport, Notice, Settings, WorkerCounters, engine};
+use crate::policy::Table;
+use crate::sys::{self, BufferPool, Doorbell, Engine, Mmsg, Ring};
+use crate::wire::MediaKind;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot listen for {what} on {address}: {source}; {fix}")]
+    Bind {
+        what: String,
+        address: SocketAddr,
+        fix: &'static str,
+        source: io::Error,
+    },
+    #[error("cannot start the workers: {0}")]
+    Engine(String),
+}
+
+impl StartError {
+    pub(super) fn bind(
+        kind: MediaKind,
+        channel: Channel,
+        address: SocketAddr,
+        source: io::Error,
+    ) -> Self {
+        let what = match channel {
+            Channel::Rtp => kind.as_str().to_owned(),
+            Channel::Rtcp => format!("{} RTCP", kind.as_str()),
+        };
+        let fix = match source.kind() {
+            io::ErrorKind::AddrInUse => "stop what uses the port, or change it under [listen]",
+            io::ErrorKind::AddrNotAvailable => "give an address of this host under [listen]",
+            _ => "check the address under [listen]",
+        };
+        Self::Bind {
+            what,
+            address,
+            fix,
+            source,
+        }
+    }
+}
+
+/// The running workers. Dropping this stops them.
+pub struct Workers {
+    handles: Vec<Handle>,
+    notices: Arc<Notices>,
+    addresses: [Vec<SocketAddr>; 2],
+    engine: EngineReport,
+    warnings: Vec<String>,
+}
+
+impl Workers {
+    pub fn start(settings: &Settings, table: Arc<Table>) -> Result<Self, StartError> {
+        sys::process::raise_file_limit();
+        let ports::Bound {
+            workers,
+            addresses,
+            mut warnings,
+        } = ports::bind(settings)?;
+        let mut settings = settings.clone();
+        if settings.segmentation
+            && let Some(socket) = workers.iter().flat_map(|ports| &ports.sockets).next()
+            && let Err(error) = sys::socket::probe_segmentation(socket)
+        {
+            warnings.push(format!(
+                "this kernel refuses UDP_SEGMENT ({error}), so sends cost more"
+            ));
+            settings.segmentation = false;
+        }
+        let notices = Notices::new().map_err(|error| StartError::Engine(error.to_string()))?;
+        let crew = Crew {
+            settings,
+            table,
+            notices: Arc::new(notices),
+            clock: Clock::start(),
+        };
+        let spawn_all = |engine| {
+            let places = crew.settings.cores.iter().zip(&workers);
+            places
+                .map(|(&core, ports)| Handle::spawn(&crew, engine, core, ports))
+                .collect()
+        };
+        let (handles, engine, reason): (Vec<_>, _, _) =
+            engine::choose(crew.settings.engine, spawn_all).map_err(StartError::Engine)?;
+        for handle in handles.iter().filter(|handle| !handle.is_pinned) {
+            warnings.push(format!(
+                "a worker could not be pinned to core {}",
+                handle.core
+            ));
+        }
+        let engine = EngineReport {
+            engine,
+            reason,
+            segmentation: crew.settings.segmentation,
+        };
+        Ok(Self {
+            handles,
+            notices: crew.notices,
+            addresses,
+            engine,
+            warnings,
+        })
+    }
+
+    /// The RTP addresses as bound, in the order configured. RTCP is on each port + 1.
+    pub fn addresses(&self, kind: MediaKind) -> &[SocketAddr] {
+        &self.addresses[kind as usize]
+    }
+
+    pub fn engine(&self) -> &EngineReport {
+        &self.engine
+    }
+
+    /// What the host denied at start-up, each with its consequence.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    pub fn all_running(&self) -> bool {
+        self.handles
+            .iter()
+            .all(|handle| handle.thread.as_ref().is_some_and(|t| !t.is_finished()))
+    }
+
+    pub fn counters(&self) -> Vec<WorkerCounters> {
+        self.handles.iter().map(Handle::counters).collect()
+    }
+
+    /// Nanoseconds that each packet so far spent in the relay. It may be a tenth of a second behind.
+    pub fn residence(&self) -> Histogram<u64> {
+        let mut all = residence::histogram();
+        for handle in &self.handles {
+            all += handle.readings().residence.latest();
+        }
+        all
+    }
+
+    /// Rings when notices wait. Watch it edge-triggered; it never needs reading.
+    pub fn doorbell(&self) -> BorrowedFd<'_> {
+        self.notices.doorbell.as_fd()
+    }
+
+    pub fn next_notice(&self) -> Option<Notice> {
+        self.notices.queue.pop()
+    }
+}
+
+/// What all workers have in common.
+#[derive(Clone)]
+struct Crew {
+    settings: Settings,
+    table: Arc<Table>,
+    notices: Arc<Notices>,
+    clock: Clock,
+}
+
+/// What one worker shares with its handle.
+struct Shared {
+    counters: CachePadded<Counters>,
+    doorbell: Doorbell,
+    stop: AtomicBool,
+}
+
+/// The readers' state. No worker takes its lock.
+struct Readings {
+    residence: Reader,
+    /// Each socket with the kernel's count of drops when last read.
+    sockets: Vec<(Arc<UdpSocket>, u32)>,
+}
+
+struct Handle {
+    core: usize,
+    is_pinned: bool,
+    shared: Arc<Shared>,
+    readings: Mutex<Readings>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Handle {
+    /// Returns once the worker is receiving, or has failed to.
+    fn spawn(crew: &Crew, engine: EngineKind, core: usize, ports: &Ports) -> io::Result<Self> {
+        let shared = Arc::new(Shared {
+            counters: Default::default(),
+            doorbell: Doorbell::new()?,
+            stop: AtomicBool::new(false),
+        });
+        let (recorder, residence) = residence::channel();
+        let (started, start) = mpsc::channel();
+        let launch = Launch {
+            crew: crew.clone(),
+            shared: shared.clone(),
+            ports: ports.clone(),
+            recorder,
+        };
+        let thread = thread::Builder::new()
+            .name(format!("worker-{core}"))
+            .spawn(move || {
+                // Pinned first, so that its memory comes from this core's node.
+                let is_pinned = core_affinity::set_for_current(core_affinity::CoreId { id: core });
+                let has_started = || drop(started.send(Ok(is_pinned)));
+                if let Err(error) = launch.run(engine, has_started)
+                    && let Err(mpsc::SendError(Err(error))) = started.send(Err(error))
+                {
+                    tracing::error!(core, %error, "a worker has stopped");
+                }
+            })?;
+        let is_pinned = start
+            .recv()
+            .map_err(|_| io::Error::other("a worker panicked"))??;
+        let sockets = ports
+            .sockets
+            .iter()
+            .map(|socket| (socket.clone(), 0))
+            .collect();
+        let readings = Mutex::new(Readings { residence, sockets });
+        Ok(Self {
+            core,
+            is_pinned,
+            shared,
+            readings,
+            thread: Some(thread),
+        })
+    }
+
+    fn readings(&self) -> std::sync::MutexGuard<'_, Readings> {
+        self.readings.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn counters(&self) -> WorkerCounters {
+        let overflow = self.shared.counters.dropped(DropReason::SocketOverflow);
+        for (socket, last) in &mut self.readings().sockets {
+            let drops = sys::socket::drops(socket).unwrap_or(*last);
+            overflow.add(drops.wrapping_sub(std::mem::replace(last, drops)) as usize);
+        }
+        self.shared.counters.read(self.core)
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.shared.stop.store(true, Ordering::Release);
+        self.shared.doorbell.ring();
+        // A panic has been printed already, and there is nothing left to stop.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+/// What a worker's thread starts with.
+struct Launch {
+    crew: Crew,
+    shared: Arc<Shared>,
+    ports: Ports,
+    recorder: Recorder,
+}
+
+impl Launch {
+    fn run(self, engine: EngineKind, has_started: impl FnOnce()) -> io::Result<()> {
+        sys::process::sharpen_timers();
+        let settings = &self.crew.settings;
+        let (sockets, doorbell) = (&self.ports.sockets, &self.shared.doorbell);
+        let mut pool = BufferPool::new(settings.packet_buffers, settings.max_packet_bytes);
+        match engine {
+            EngineKind::IoUring => {
+                let ring = Ring::new(sockets, doorbell, &mut pool, settings.zero_copy)?;
+                self.run_on(ring, pool, has_started)
+            }
+            EngineKind::Sockets => {
+                let mmsg = Mmsg::new(sockets, doorbell)?;
+                self.run_on(mmsg, pool, has_started)
+            }
+        }
+    }
+
+    fn run_on(
+        self,
+        engine: impl Engine,
+        pool: BufferPool,
+        has_started: impl FnOnce(),
+    ) -> io::Result<()> {
+        let Crew {
+            settings,
+            table,
+            notices,
+            clock,
+        } = self.crew;
+        let counters = &*self.shared.counters;
+        let worker = Worker {
+            pool,
+            ingress: Ingress::new(table, Notifier::new(notices)),
+            batcher: Batcher::new(settings.batch_window, settings.segmentation),
+            fan_out: FanOut::new(engine, self.ports, counters),
+            residence: self.recorder,
+            counters,
+            clock,
+        };
+        has_started();
+        worker.run(&self.shared.stop)
+    }
+}

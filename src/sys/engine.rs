@@ -1,0 +1,91 @@
+//! What a worker asks of the kernel, whichever system calls carry it.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::BufferPool;
+
+/// The kernel's `UDP_MAX_SEGMENTS` before Linux 6.9, which doubled it.
+pub const MAX_SEGMENTS: usize = 64;
+/// A segmented send travels through the stack as one IP packet, whose length has 16 bits.
+pub const MAX_SEGMENTED_BYTES: usize = 65_000;
+/// The most destinations in one [`Engine::send`].
+pub const MAX_DESTINATIONS: usize = 128;
+
+/// One received packet. Give `bytes` back with [`BufferPool::release`].
+#[derive(Debug)]
+pub struct Datagram {
+    /// Index into the sockets that the engine was made with.
+    pub socket: usize,
+    pub from: SocketAddr,
+    /// The address it was sent to, from a socket that listens on all of them.
+    pub local: Option<IpAddr>,
+    /// It did not fit the buffer, and `bytes` holds only its start.
+    pub truncated: bool,
+    pub bytes: Bytes,
+}
+
+/// What to send to every destination.
+#[derive(Clone, Copy)]
+pub struct Payload<'a> {
+    /// Several packets go out as one segmented send: all of one size, but the last may be shorter.
+    pub packets: &'a [Bytes],
+    /// Overrides the socket's own.
+    pub traffic_class: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Destination {
+    /// Index into the sockets that the engine was made with.
+    pub socket: usize,
+    pub to: SocketAddr,
+    /// The address to send from, on a socket that listens on all of them.
+    pub source: Option<IpAddr>,
+    /// The caller's own number for it.
+    pub tag: usize,
+    pub outcome: Outcome,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Pending,
+    Sent,
+    SentZeroCopy,
+    /// The socket's send buffer had no room.
+    Full,
+    /// `UDP_SEGMENT` may be the cause: no checksum offload, or segments over the path's MTU.
+    Unsegmentable,
+    Failed,
+}
+
+impl Outcome {
+    pub(super) fn of_error(errno: i32) -> Self {
+        match errno {
+            libc::EAGAIN | libc::ENOBUFS => Self::Full,
+            libc::EIO | libc::EINVAL | libc::EMSGSIZE => Self::Unsegmentable,
+            _ => Self::Failed,
+        }
+    }
+}
+
+/// An error from either method means that the engine is broken, not that a packet was lost.
+pub trait Engine {
+    /// Appends what has arrived to `arrivals`, at most one for each buffer of the pool. If nothing
+    /// has, it first waits for a packet, the doorbell or the timeout.
+    fn receive(
+        &mut self,
+        pool: &mut BufferPool,
+        timeout: Option<Duration>,
+        arrivals: &mut Vec<Datagram>,
+    ) -> io::Result<()>;
+
+    /// Sends `payload` to each destination and sets its outcome. It never blocks and leaves nothing
+    /// for the kernel to retry, so no send can fall behind a later one.
+    fn send(&mut self, payload: Payload<'_>, destinations: &mut [Destination]) -> io::Result<()>;
+
+    /// How often receiving had stopped for want of buffers and was started again.
+    fn rearms(&self) -> u64;
+}

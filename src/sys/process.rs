@@ -1,0 +1,22 @@
+//! Limits and settings of this process and its threads.
+
+/// Lets the process open as many files as its hard limit allows: workers hold many sockets.
+pub fn raise_file_limit() {
+    let mut limit = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: both calls get a pointer to a live `rlimit`.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
+}
+
+/// Stops the kernel from adding its default 50 µs to this thread's timeouts.
+pub fn sharpen_timers() {
+    // SAFETY: this prctl takes a number of nanoseconds and no pointer.
+    unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1_000 as libc::c_ulong) };
+}

@@ -1,0 +1,111 @@
+//! UDP sockets and the options that the standard library lacks.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, AsRawFd};
+
+use socket2::{Domain, SockRef, Socket, Type};
+
+use super::check;
+
+/// How a media socket is set up.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub receive_buffer_bytes: usize,
+    pub send_buffer_bytes: usize,
+    pub traffic_class: u8,
+}
+
+/// Binds the first socket of an `SO_REUSEPORT` set. It binds alone and opens up only afterwards,
+/// so it fails where another relay has the port instead of taking half of that one's packets.
+pub fn bind_first(address: SocketAddr, options: Options) -> io::Result<UdpSocket> {
+    let socket = open(address, options)?;
+    socket.bind(&address.into())?;
+    socket.set_reuse_port(true)?;
+    Ok(socket.into())
+}
+
+/// Binds another socket to the address of one from [`bind_first`].
+pub fn bind_sibling(address: SocketAddr, options: Options) -> io::Result<UdpSocket> {
+    let socket = open(address, options)?;
+    socket.set_reuse_port(true)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+/// The socket stays unconnected and without `IP_RECVERR`, so ICMP errors never reach it.
+fn open(address: SocketAddr, options: Options) -> io::Result<Socket> {
+    let socket = Socket::new(
+        Domain::for_address(address),
+        Type::DGRAM.nonblocking(),
+        None,
+    )?;
+    let wildcard = i32::from(address.ip().is_unspecified());
+    let traffic_class = options.traffic_class.into();
+    if address.is_ipv4() {
+        set(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, wildcard)?;
+        set(&socket, libc::IPPROTO_IP, libc::IP_TOS, traffic_class)?;
+    } else {
+        socket.set_only_v6(true)?;
+        set(
+            &socket,
+            libc::IPPROTO_IPV6,
+            libc::IPV6_RECVPKTINFO,
+            wildcard,
+        )?;
+        set(
+            &socket,
+            libc::IPPROTO_IPV6,
+            libc::IPV6_TCLASS,
+            traffic_class,
+        )?;
+    }
+    for (forced, capped, bytes) in [
+        (
+            libc::SO_RCVBUFFORCE,
+            libc::SO_RCVBUF,
+            options.receive_buffer_bytes,
+        ),
+        (
+            libc::SO_SNDBUFFORCE,
+            libc::SO_SNDBUF,
+            options.send_buffer_bytes,
+        ),
+    ] {
+        // The kernel doubles the figure. Only CAP_NET_ADMIN may pass the sysctl's cap.
+        let half = i32::try_from(bytes.div_ceil(2)).unwrap_or(i32::MAX);
+        set(&socket, libc::SOL_SOCKET, forced, half)
+            .or_else(|_| set(&socket, libc::SOL_SOCKET, capped, half))?;
+    }
+    Ok(socket)
+}
+
+/// The receive and send buffer sizes that the kernel granted.
+pub fn buffer_bytes(socket: &UdpSocket) -> io::Result<(usize, usize)> {
+    let socket = SockRef::from(socket);
+    Ok((socket.recv_buffer_size()?, socket.send_buffer_size()?))
+}
+
+/// Whether the kernel knows `UDP_SEGMENT`. A single path may still refuse it.
+pub fn probe_segmentation(socket: &UdpSocket) -> io::Result<()> {
+    set(socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0)
+}
+
+/// Datagrams that the kernel has dropped at this socket. The count wraps.
+pub fn drops(socket: &UdpSocket) -> io::Result<u32> {
+    let mut info = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let mut len = size_of_val(&info) as libc::socklen_t;
+    let (fd, value) = (socket.as_raw_fd(), info.as_mut_ptr().cast());
+    // SAFETY: `value` points to `len` writable bytes.
+    check(unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, value, &mut len) })?;
+    Ok(info[libc::SK_MEMINFO_DROPS as usize])
+}
+
+fn set(socket: &impl AsFd, level: i32, name: i32, value: i32) -> io::Result<()> {
+    let (fd, len) = (
+        socket.as_fd().as_raw_fd(),
+        size_of::<i32>() as libc::socklen_t,
+    );
+    // SAFETY: the pointer is to a live `i32`, and `len` is its size.
+    check(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) }).map(drop)
+}
