@@ -1,0 +1,122 @@
+//! The packet path never calls the allocator. The count covers the whole process, so this file
+//! holds a single test and drives the workers without a control plane.
+
+use std::alloc::System;
+use std::net::UdpSocket;
+use std::time::{Duration, Instant};
+
+use mcrelay::media::{EngineChoice, Settings, Workers};
+use mcrelay::policy::{GrantPolicy, GroupKey, GroupPolicy, MemberPolicy, Writer};
+use mcrelay::wire::rtp::Header;
+use mcrelay::wire::{Dscp, MediaKind, Ssrc};
+use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+fn socket() -> UdpSocket {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket
+        .set_read_timeout(Some(Duration::from_secs(20)))
+        .unwrap();
+    socket
+}
+
+#[test]
+fn steady_relaying_allocates_nothing() {
+    for (engine, zero_copy) in [
+        (EngineChoice::Auto, false),
+        (EngineChoice::Auto, true),
+        (EngineChoice::Sockets, false),
+    ] {
+        relay_and_count(engine, zero_copy);
+    }
+}
+
+fn relay_and_count(engine: EngineChoice, zero_copy: bool) {
+    let [transmitter, stranger, receivers @ ..] = [(); 5].map(|()| socket());
+    let mut writer = Writer::new();
+    let members: Vec<_> = std::iter::once(&transmitter)
+        .chain(&receivers)
+        .map(|socket| MemberPolicy::at(socket.local_addr().unwrap()))
+        .collect();
+    let id = writer.new_grant().unwrap();
+    let policy = GroupPolicy {
+        roster: writer.roster(&members),
+        dscp: Dscp::DEFAULT,
+        grants: vec![GrantPolicy {
+            member: 0,
+            id,
+            video_ssrc: None,
+            audio_ssrc: None,
+        }],
+    };
+    writer.publish(GroupKey(1), policy);
+    let any_port = vec!["127.0.0.1:0".parse().unwrap()];
+    let settings = Settings {
+        video: any_port.clone(),
+        audio: any_port,
+        cores: vec![0],
+        engine,
+        batch_window: Duration::from_micros(500),
+        segmentation: true,
+        zero_copy,
+        max_packet_bytes: 1500,
+        // Few enough that each is used many times: one that went missing would stall the test.
+        packet_buffers: 64,
+        receive_buffer_bytes: 1 << 20,
+        send_buffer_bytes: 1 << 20,
+    };
+    let workers = Workers::start(&settings, writer.table()).unwrap();
+    let relay = workers.addresses(MediaKind::Video)[0];
+
+    let mut packet = [0; 2000];
+    let mut relay_frame = |frame: u32| {
+        const SIZES: [usize; 6] = [40, 1200, 1200, 1200, 1200, 700];
+        for (index, len) in SIZES.into_iter().enumerate() {
+            let header = Header {
+                marker: len == 700,
+                payload_type: 96,
+                sequence: (frame as usize * SIZES.len() + index) as u16,
+                timestamp: frame * 3000,
+                ssrc: Ssrc(1),
+            };
+            packet[..12].copy_from_slice(&header.to_bytes());
+            transmitter.send_to(&packet[..len], relay).unwrap();
+        }
+        // Ungranted, malformed and oversized packets, then a sender report.
+        stranger.send_to(&packet[..100], relay).unwrap();
+        transmitter.send_to(&packet[..5], relay).unwrap();
+        transmitter.send_to(&packet, relay).unwrap();
+        packet[..4].copy_from_slice(&[0x80, 200, 0, 6]);
+        packet[8..12].copy_from_slice(&frame.to_be_bytes());
+        transmitter.send_to(&packet[..28], relay).unwrap();
+        for receiver in &receivers {
+            for len in SIZES.into_iter().chain([28]) {
+                assert_eq!(receiver.recv(&mut packet).unwrap(), len);
+            }
+        }
+    };
+
+    relay_frame(0);
+    let region = Region::new(ALLOCATOR);
+    // Long enough to include the worker's periodic work.
+    let (start, mut frame) = (Instant::now(), 1);
+    while frame < 2_000 || start.elapsed() < Duration::from_millis(300) {
+        relay_frame(frame);
+        frame += 1;
+    }
+    let change = region.change();
+    let calls = (
+        change.allocations,
+        change.reallocations,
+        change.deallocations,
+    );
+    assert_eq!(
+        calls,
+        (0, 0, 0),
+        "{:?}, zero_copy = {zero_copy}",
+        workers.engine()
+    );
+    assert!(workers.counters()[0].segmented_sends > 0);
+}
