@@ -1,1 +1,84 @@
-//! The `api` module.
+//! The HTTP API. Handlers only translate: every decision is the control plane's.
+
+mod auth;
+mod extract;
+mod groups;
+mod members;
+mod metrics;
+mod openapi;
+mod problem;
+mod server;
+mod status;
+mod transmissions;
+
+use std::sync::Arc;
+
+use axum::http::{Method, StatusCode, Uri};
+use axum::{Extension, Router, middleware};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use crate::config::{Fault, Token};
+use crate::control::{Defined, Node};
+use problem::Problem;
+
+pub(crate) use server::{bind, serve};
+
+type NodeState = axum::extract::State<Arc<Node>>;
+
+pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
+    let (router, description) = OpenApiRouter::with_openapi(openapi::outline())
+        .routes(routes!(groups::list_groups))
+        .routes(routes!(
+            groups::get_group,
+            groups::put_group,
+            groups::delete_group
+        ))
+        .routes(routes!(members::list_members))
+        .routes(routes!(
+            members::get_member,
+            members::put_member,
+            members::delete_member
+        ))
+        .routes(routes!(transmissions::list_transmissions))
+        .routes(routes!(
+            transmissions::get_transmission,
+            transmissions::request_transmission,
+            transmissions::end_transmission
+        ))
+        .routes(routes!(status::get_status))
+        .routes(routes!(status::get_health))
+        .routes(routes!(metrics::get_metrics))
+        .routes(routes!(openapi::get_openapi))
+        .split_for_parts();
+    let router = router
+        .fallback(no_route)
+        .method_not_allowed_fallback(wrong_method)
+        .layer(Extension(openapi::finish(description)))
+        .with_state(node);
+    match token {
+        Some(token) => router.layer(middleware::from_fn_with_state(Arc::new(token), auth::check)),
+        None => router,
+    }
+}
+
+async fn no_route(uri: Uri) -> Problem {
+    let cause = format!("there is no route {:.200}", uri.path());
+    let fix = "see /openapi.json for the routes, and write a / inside an identifier as %2F";
+    Problem::new(StatusCode::NOT_FOUND, Fault::new("path", cause, fix))
+}
+
+async fn wrong_method(method: Method) -> Problem {
+    let cause = format!("this route does not take {:.20}", method.as_str());
+    let fault = Fault::new("method", cause, "use one of those in the Allow header");
+    Problem::new(StatusCode::METHOD_NOT_ALLOWED, fault)
+}
+
+impl From<Defined> for StatusCode {
+    fn from(defined: Defined) -> Self {
+        match defined {
+            Defined::Created => Self::CREATED,
+            Defined::Updated => Self::OK,
+        }
+    }
+}

@@ -1,3 +1,26 @@
-//! The `cli` module.
+//! The command line. Each command has a module with its `Args` and its `run`.
 
+mod check;
 pub mod http;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[derive(Debug, Parser)]
+#[command(name = "mcrelay", version, about, long_about = None)]
+enum Command {
+    /// Run the relay until SIGTERM or SIGINT
+    Serve(serve::Args),
+    /// Validate a config file
+    Check(check::Args),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    match Command::parse() {
+        Command::Serve(args) => serve::run(args),
+        Command::Check(args) => check::run(args),
+    }
+}

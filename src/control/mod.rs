@@ -1,1 +1,15 @@
-//! The `control` module.
+//! The control plane: owns the groups and their arbiters, and publishes what they decide to the
+//! workers. Every operation has taken effect on all workers by the time it returns.
+
+mod group;
+mod log_limit;
+mod node;
+mod refusal;
+mod registry;
+mod sources;
+
+pub(crate) use group::{Group, Origin};
+pub(crate) use log_limit::LogLimit;
+pub(crate) use node::Node;
+pub(crate) use refusal::Refusal;
+pub(crate) use registry::{Defined, Registry, Totals};

@@ -41,7 +41,7 @@ impl MemberPolicy {
     }
 
     /// The addresses that its packets of this kind may come from.
-    pub(super) fn sources(&self, kind: MediaKind) -> impl Iterator<Item = Source> + use<> {
+    pub(crate) fn sources(&self, kind: MediaKind) -> impl Iterator<Item = Source> + use<> {
         let usual = self.source.unwrap_or(self.video.into());
         let (first, second) = match (kind, self.audio_source) {
             (MediaKind::Video, _) => (usual, None),

@@ -2,7 +2,9 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd};
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+
+use tokio::io::{Interest, unix::AsyncFd};
 
 use super::check;
 
@@ -16,6 +18,13 @@ impl Doorbell {
         let fd = check(unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) })?;
         // SAFETY: the descriptor is new, so nothing else owns it.
         Ok(Self(unsafe { File::from_raw_fd(fd) }))
+    }
+
+    /// Registers a doorbell with the current Tokio runtime, whose readiness is edge-triggered.
+    pub fn watch(doorbell: BorrowedFd<'_>) -> io::Result<AsyncFd<OwnedFd>> {
+        let own = doorbell.try_clone_to_owned()?;
+        // SAFETY: an `OwnedFd` keeps one descriptor open until the `AsyncFd` drops it.
+        Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
     }
 
     pub fn ring(&self) {

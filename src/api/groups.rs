@@ -1,0 +1,260 @@
+//! `/v1/groups`.
+
+use std::collections::HashSet;
+use std::num::NonZeroUsize;
+use std::time::Instant;
+
+use axum::Json;
+use axum::extract::{RawQuery, State};
+use axum::http::StatusCode;
+use serde::Serialize;
+use serde_json::{Map, Value};
+use utoipa::ToSchema;
+
+use super::extract::{Body, GROUP_BODY_BYTES, decoded, definition};
+use super::members::{self, MemberList};
+use super::problem::nested;
+use super::{NodeState, Problem};
+use crate::config::{Fault, GroupId, GroupSettings, Member};
+use crate::control::{Group, Origin, Registry};
+
+/// A group's settings and counts.
+#[derive(Serialize, ToSchema)]
+struct GroupSummary {
+    #[serde(flatten)]
+    settings: GroupSettings,
+    /// The API may change only the groups that it made.
+    #[schema(read_only, inline)]
+    defined_in: DefinedIn,
+    #[schema(read_only)]
+    member_count: usize,
+    #[schema(read_only)]
+    transmitter_count: usize,
+    #[schema(read_only)]
+    queue_length: usize,
+}
+
+const REPORTED_KEYS: [&str; 4] = [
+    "defined_in",
+    "member_count",
+    "transmitter_count",
+    "queue_length",
+];
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum DefinedIn {
+    Config,
+    Api,
+}
+
+impl GroupSummary {
+    fn of(group: &Group) -> Self {
+        Self {
+            settings: group.settings.clone(),
+            defined_in: match group.origin {
+                Origin::Config(_) => DefinedIn::Config,
+                Origin::Api => DefinedIn::Api,
+            },
+            member_count: group.members().len(),
+            transmitter_count: group.arbiter.transmitters().len(),
+            queue_length: group.arbiter.queue().len(),
+        }
+    }
+}
+
+/// A group with its members.
+#[derive(Serialize, ToSchema)]
+pub(super) struct GroupView {
+    #[serde(flatten)]
+    summary: GroupSummary,
+    #[serde(flatten)]
+    members: MemberList,
+}
+
+impl GroupView {
+    fn of(registry: &Registry, id: &GroupId) -> Result<Json<Self>, Problem> {
+        let group = registry.group(id)?;
+        Ok(Json(Self {
+            summary: GroupSummary::of(group),
+            members: MemberList::of(registry, group),
+        }))
+    }
+}
+
+/// A group's settings, and any members to add or replace with them.
+#[derive(ToSchema)]
+struct GroupDefinition {
+    #[serde(flatten)]
+    settings: GroupSettings,
+    /// Each needs its `id`. The key may also be `member`, as in the config file.
+    #[schema(required = false)]
+    members: Vec<Member>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct GroupList {
+    groups: Vec<GroupSummary>,
+    /// The `after` of the next page, if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    next: Option<GroupId>,
+}
+
+/// List the groups, in the order of their identifiers
+#[utoipa::path(get, path = "/v1/groups", tag = "groups",
+    params(
+        ("limit" = Option<usize>, Query, minimum = 1, description = "The most groups to return; by default all"),
+        ("after" = Option<String>, Query, description = "Start after this identifier"),
+    ),
+    responses((status = OK, description = "The groups, without their members", body = GroupList)))]
+pub(super) async fn list_groups(
+    State(node): NodeState,
+    RawQuery(query): RawQuery,
+) -> Result<Json<GroupList>, Problem> {
+    let (after, limit) = page(&query.unwrap_or_default())?;
+    let registry = node.registry();
+    let mut rest = registry.groups_after(after.as_deref());
+    let groups: Vec<_> = rest.by_ref().take(limit).map(GroupSummary::of).collect();
+    let next = rest
+        .next()
+        .and(groups.last())
+        .map(|last| last.settings.id.clone());
+    Ok(Json(GroupList { groups, next }))
+}
+
+/// The `after` and `limit` of a query string.
+fn page(query: &str) -> Result<(Option<String>, usize), Fault> {
+    let (mut after, mut limit) = (None, NonZeroUsize::MAX);
+    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+        match pair.split_once('=').unwrap_or((pair, "")) {
+            ("after", id) => after = Some(decoded("after", &id.replace('+', " "))?),
+            ("limit", number) => {
+                let refuse =
+                    |_| Fault::new("limit", "is not a count", "write a whole number from 1 up");
+                limit = number.parse().map_err(refuse)?;
+            }
+            (key, _) => {
+                return Err(Fault::new(
+                    key,
+                    "unknown parameter",
+                    "use `limit` and `after`",
+                ));
+            }
+        }
+    }
+    Ok((after, limit.get()))
+}
+
+/// Show a group with its members
+#[utoipa::path(get, path = "/v1/groups/{group}", tag = "groups",
+    responses((status = OK, description = "The group", body = GroupView)))]
+pub(super) async fn get_group(
+    State(node): NodeState,
+    id: GroupId,
+) -> Result<Json<GroupView>, Problem> {
+    GroupView::of(&node.registry(), &id)
+}
+
+/// Create a group or replace its settings
+///
+/// Settings that are left out take their defaults. The members stay; those listed in the body are
+/// added or replaced, all or none.
+#[utoipa::path(put, path = "/v1/groups/{group}", tag = "groups",
+    request_body = Option<GroupDefinition>,
+    responses(
+        (status = OK, description = "Updated", body = GroupView),
+        (status = CREATED, description = "Created", body = GroupView),
+        (status = CONFLICT, description = "The config file defines the group, two members clash, or a limit is reached"),
+    ))]
+pub(super) async fn put_group(
+    State(node): NodeState,
+    id: GroupId,
+    body: Body<GROUP_BODY_BYTES>,
+) -> Result<(StatusCode, Json<GroupView>), Problem> {
+    let object = body.object(id.as_str())?;
+    let key = if object.contains_key("member") {
+        "member"
+    } else {
+        "members"
+    };
+    let GroupDefinition { settings, members } = GroupDefinition::read(&id, object, key)?;
+    let listed: Vec<_> = members.iter().map(|member| member.id.clone()).collect();
+    let mut registry = node.registry();
+    match registry.put_group(&Origin::Api, settings, members, Instant::now()) {
+        Ok(defined) => Ok((defined.into(), GroupView::of(&registry, &id)?)),
+        Err(refusal) => Err(
+            match listed.iter().position(|id| Some(id) == refusal.culprit()) {
+                Some(index) => Problem::within(&format!("{key}[{index}]"), refusal),
+                None => refusal.into(),
+            },
+        ),
+    }
+}
+
+impl GroupDefinition {
+    /// `key` is the one that lists the members.
+    fn read(id: &GroupId, mut object: Map<String, Value>, key: &str) -> Result<Self, Vec<Fault>> {
+        let entries = match object.remove(key) {
+            None | Some(Value::Null) => Vec::new(),
+            Some(Value::Array(entries)) => entries,
+            Some(_) => {
+                return Err(vec![Fault::new(
+                    key,
+                    "is not a list",
+                    "write a list of members",
+                )]);
+            }
+        };
+        let settings = definition(id.as_str(), object, &REPORTED_KEYS)?;
+        let mut seen = HashSet::new();
+        let members = entries.into_iter().enumerate().map(|(index, entry)| {
+            let member =
+                listed_member(entry).and_then(|member| match seen.insert(member.id.clone()) {
+                    true => Ok(member),
+                    false => Err(vec![Fault::new(
+                        "id",
+                        "is listed twice",
+                        "list each member once",
+                    )]),
+                });
+            member.map_err(|faults| nested(&format!("{key}[{index}]"), faults))
+        });
+        Ok(Self {
+            settings,
+            members: members.collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+fn listed_member(entry: Value) -> Result<Member, Vec<Fault>> {
+    let Value::Object(object) = entry else {
+        return Err(vec![Fault::new(
+            "",
+            "is not an object",
+            "write an object with `id` and `video`",
+        )]);
+    };
+    let Some(id) = object.get("id").and_then(Value::as_str).map(str::to_owned) else {
+        return Err(vec![Fault::new(
+            "id",
+            "is missing or not text",
+            "write the member's identifier in quotes",
+        )]);
+    };
+    definition(&id, object, &members::REPORTED_KEYS)
+}
+
+/// Remove a group with its members and transmissions
+#[utoipa::path(delete, path = "/v1/groups/{group}", tag = "groups",
+    responses(
+        (status = NO_CONTENT, description = "Removed"),
+        (status = CONFLICT, description = "The config file defines the group"),
+    ))]
+pub(super) async fn delete_group(
+    State(node): NodeState,
+    id: GroupId,
+) -> Result<StatusCode, Problem> {
+    node.registry()
+        .remove_group(&Origin::Api, &id, Instant::now())?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,223 @@
+//! `/metrics`. The workers count in their own memory; a scrape reads and adds up.
+
+use std::fmt;
+
+use axum::extract::State;
+use axum::http::header;
+use axum::response::IntoResponse;
+use hdrhistogram::Histogram;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use super::NodeState;
+use crate::control::Totals;
+use crate::media::{DropReason, WorkerCounters};
+
+const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// Upper bounds of the residence histogram's buckets.
+const RESIDENCE_BOUNDS_US: [u64; 13] = [
+    10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 100_000, 1_000_000,
+];
+
+type Reader = fn(&WorkerCounters) -> u64;
+
+/// Each is given as `mcrelay_NAME_total` and as `mcrelay_worker_NAME_total`.
+const WORKER_COUNTERS: [(&str, &str, Reader); 10] = [
+    (
+        "packets_received",
+        "Datagrams read from the media sockets.",
+        |c| c.received,
+    ),
+    (
+        "packets_relayed",
+        "Datagrams admitted and replicated.",
+        |c| c.relayed,
+    ),
+    ("packets_sent", "Replicas handed to the kernel.", |c| c.sent),
+    ("received_bytes", "UDP payload bytes received.", |c| {
+        c.received_bytes
+    }),
+    ("sent_bytes", "UDP payload bytes sent.", |c| c.sent_bytes),
+    (
+        "sends",
+        "Send operations, of one or more replicas each.",
+        |c| c.sends,
+    ),
+    (
+        "segmented_sends",
+        "Sends that carried several replicas.",
+        |c| c.segmented_sends,
+    ),
+    (
+        "zero_copy_sends",
+        "Sends that asked for kernel zero-copy.",
+        |c| c.zero_copy_sends,
+    ),
+    (
+        "segmentation_fallbacks",
+        "Segmented sends refused and repeated unsegmented.",
+        |c| c.segmentation_fallbacks,
+    ),
+    (
+        "receive_rearms",
+        "Times a multishot receive ended and was started again.",
+        |c| c.receive_rearms,
+    ),
+];
+
+/// One reading of everything, so that the totals equal the sums of their parts.
+#[derive(Debug)]
+struct Reading {
+    engine: &'static str,
+    segmentation: bool,
+    workers: Vec<WorkerCounters>,
+    residence: Histogram<u64>,
+    totals: Totals,
+}
+
+/// Read the metrics
+#[utoipa::path(get, path = "/metrics", tag = "relay",
+    responses((status = OK, description = "OpenMetrics text, as Prometheus scrapes it", body = String,
+        content_type = "application/openmetrics-text")))]
+pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
+    let totals = node.registry().totals();
+    let workers = node.workers();
+    let mut registry = Registry::with_prefix("mcrelay");
+    registry.register_collector(Box::new(Reading {
+        engine: workers.engine().engine.as_str(),
+        segmentation: workers.engine().segmentation,
+        workers: workers.counters(),
+        residence: workers.residence(),
+        totals,
+    }));
+    let mut body = String::new();
+    text::encode(&mut body, &registry).expect("writing to a string cannot fail");
+    ([(header::CONTENT_TYPE, MEDIA_TYPE)], body)
+}
+
+impl Collector for Reading {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        self.encode_identity(&mut encoder)?;
+        self.encode_packets(&mut encoder)?;
+        self.encode_residence(&mut encoder)?;
+        self.encode_control(&mut encoder)
+    }
+}
+
+impl Reading {
+    /// Gauges, since readers of the older Prometheus format refuse the `info` type.
+    fn encode_identity(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let segmentation = if self.segmentation { "true" } else { "false" };
+        let build = [("version", env!("CARGO_PKG_VERSION"))];
+        let engine = [("engine", self.engine), ("segmentation", segmentation)];
+        for (name, help, labels) in [
+            ("build_info", "The relay's version.", &build[..]),
+            ("engine_info", "The engine that runs.", &engine[..]),
+        ] {
+            let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            metric.encode_family(&labels)?.encode_gauge(&1)?;
+        }
+        Ok(())
+    }
+
+    fn encode_packets(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        for (name, help, read) in WORKER_COUNTERS {
+            let total = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+            count(total, self.workers.iter().map(read).sum())?;
+            let name = format!("worker_{name}");
+            let mut family = encoder.encode_descriptor(&name, help, None, MetricType::Counter)?;
+            for (index, worker) in self.workers.iter().enumerate() {
+                // Two workers may share a core, so the core alone is no key.
+                let labels = [("core", worker.core), ("worker", index)];
+                count(family.encode_family(&labels)?, read(worker))?;
+            }
+        }
+        let help = "Datagrams and replicas dropped, by reason.";
+        let mut family =
+            encoder.encode_descriptor("packets_dropped", help, None, MetricType::Counter)?;
+        for reason in DropReason::ALL {
+            let dropped = self
+                .workers
+                .iter()
+                .map(|worker| worker.dropped(reason))
+                .sum();
+            count(
+                family.encode_family(&[("reason", reason.as_str())])?,
+                dropped,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn encode_residence(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let bounds = RESIDENCE_BOUNDS_US.iter().map(|&bound| bound as f64 / 1e6);
+        let mut buckets: Vec<_> = bounds
+            .chain([f64::INFINITY])
+            .map(|bound| (bound, 0))
+            .collect();
+        let mut sum = 0.0;
+        for step in self.residence.iter_recorded() {
+            let seconds = self.residence.median_equivalent(step.value_iterated_to()) as f64 / 1e9;
+            let index = buckets.partition_point(|(bound, _)| *bound < seconds);
+            buckets[index].1 += step.count_at_value();
+            sum += seconds * step.count_at_value() as f64;
+        }
+        let help = "Time that packets spent in the relay.";
+        encoder
+            .encode_descriptor("residence_seconds", help, None, MetricType::Histogram)?
+            .encode_histogram::<NoLabelSet>(sum, self.residence.len(), &buckets, None)
+    }
+
+    fn encode_control(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let totals = self.totals;
+        for (name, help, value) in [
+            ("groups", "Groups defined.", totals.groups),
+            ("members", "Members in all groups.", totals.members),
+            (
+                "transmitters",
+                "Members that hold a grant.",
+                totals.transmitters,
+            ),
+            (
+                "queued_requests",
+                "Requests that wait for a grant.",
+                totals.queued,
+            ),
+        ] {
+            encoder
+                .encode_descriptor(name, help, None, MetricType::Gauge)?
+                .encode_gauge(&value)?;
+        }
+        for (name, help, value) in [
+            ("grants", "Grants given.", totals.grants),
+            (
+                "preemptions",
+                "Grants lost to a higher priority.",
+                totals.preemptions,
+            ),
+            (
+                "rejections",
+                "Requests to transmit that were rejected.",
+                totals.rejections,
+            ),
+            (
+                "source_mismatches",
+                "Times a granted stream appeared on another port.",
+                totals.source_mismatches,
+            ),
+        ] {
+            count(
+                encoder.encode_descriptor(name, help, None, MetricType::Counter)?,
+                value,
+            )?;
+        }
+        Ok(())
+    }
+}
+
+fn count(mut metric: MetricEncoder, value: u64) -> fmt::Result {
+    metric.encode_counter::<NoLabelSet, _, u64>(&value, None)
+}

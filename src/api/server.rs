@@ -1,0 +1,125 @@
+//! Accepts connections, and bounds what each can hold on to. `axum::serve` sets no limits.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use tracing::warn;
+
+use crate::control::LogLimit;
+
+const MAX_CONNECTIONS: usize = 1024;
+const MAX_HEAD_BYTES: usize = 32 << 10;
+/// How long a client may take to send the next request's head, or leave a reply unread.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+/// How long the rest of a refused request is discarded. Closing with it unread would reset the
+/// connection, and the client would lose the reply that explains the refusal.
+const LINGER: Duration = Duration::from_secs(5);
+/// Keeps a lasting failure to accept from spinning.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(5);
+
+/// Opens the API's port, and returns it with its address as bound.
+pub(crate) fn bind(address: SocketAddr) -> io::Result<(std::net::TcpListener, SocketAddr)> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    // Lets a restart have the port while old connections time out; it does not share the port.
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(MAX_CONNECTIONS as i32)?;
+    let listener = std::net::TcpListener::from(socket);
+    let bound = listener.local_addr()?;
+    Ok((listener, bound))
+}
+
+struct Connection {
+    task: JoinHandle<()>,
+    /// When its last request came, in microseconds of serving; 0 if never.
+    last_served: Arc<AtomicU64>,
+}
+
+/// Serves until dropped. Connections end with the runtime.
+pub(crate) async fn serve(listener: TcpListener, router: Router) {
+    let started = Instant::now();
+    let mut connections: Vec<Connection> = Vec::new();
+    let mut log = LogLimit::every(Duration::from_secs(60));
+    loop {
+        let accepted = listener.accept().await;
+        connections.retain(|connection| !connection.task.is_finished());
+        match accepted {
+            Ok((stream, _)) => {
+                if connections.len() >= MAX_CONNECTIONS {
+                    if log.allows(Instant::now()) {
+                        warn!("the API has {MAX_CONNECTIONS} connections; closing the least used");
+                    }
+                    close_least_used(&mut connections).await;
+                }
+                let last_served = Arc::new(AtomicU64::new(0));
+                let task = tokio::spawn(converse(
+                    stream,
+                    router.clone(),
+                    started,
+                    last_served.clone(),
+                ));
+                connections.push(Connection { task, last_served });
+            }
+            Err(error) => {
+                if log.allows(Instant::now()) {
+                    warn!("the API cannot accept a connection: {error}");
+                }
+                if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
+                    close_least_used(&mut connections).await;
+                }
+                sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+/// Makes room, so that idle connections can never lock a dispatcher out.
+async fn close_least_used(connections: &mut Vec<Connection>) {
+    let least =
+        (0..connections.len()).min_by_key(|&index| connections[index].last_served.load(Relaxed));
+    if let Some(index) = least {
+        let task = connections.remove(index).task;
+        task.abort();
+        // Its descriptor is free once the task has gone.
+        let _ = task.await;
+    }
+}
+
+async fn converse(
+    mut stream: TcpStream,
+    router: Router,
+    started: Instant,
+    last_served: Arc<AtomicU64>,
+) {
+    // These fail only on a connection that is already dead, which the first read finds too.
+    let _ = stream.set_nodelay(true);
+    let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIMEOUT));
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(|request| {
+        last_served.store(started.elapsed().as_micros() as u64, Relaxed);
+        router.call(request)
+    });
+    // An error here is the client's, and hyper has answered it if it could.
+    let _ = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE_TIMEOUT)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .half_close(true)
+        .serve_connection(TokioIo::new(&mut stream), service)
+        .await;
+    let _ = SockRef::from(&stream).shutdown(std::net::Shutdown::Write);
+    let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+}

@@ -1,0 +1,101 @@
+//! `/v1/status` and `/healthz`.
+
+use std::net::SocketAddr;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{NodeState, Problem};
+use crate::config::Fault;
+
+/// What runs, and where.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Status {
+    version: &'static str,
+    uptime_seconds: u64,
+    /// `io_uring` or `sockets`.
+    engine: &'static str,
+    /// Why that engine runs.
+    engine_reason: String,
+    /// Whether segmented sends are in use.
+    segmentation: bool,
+    /// How many workers were started.
+    workers: usize,
+    /// The core of each worker.
+    cores: Vec<usize>,
+    /// What this host lacks, as logged at the start.
+    warnings: Vec<String>,
+    listen: Listeners,
+    groups: usize,
+    members: usize,
+    transmitters: usize,
+}
+
+/// The addresses as bound. RTCP is on the port above each media address.
+#[derive(Serialize, ToSchema)]
+struct Listeners {
+    #[schema(value_type = Vec<String>)]
+    video: Vec<SocketAddr>,
+    #[schema(value_type = Vec<String>)]
+    audio: Vec<SocketAddr>,
+    #[schema(value_type = String)]
+    api: SocketAddr,
+}
+
+/// Show the version, engine and addresses
+#[utoipa::path(get, path = "/v1/status", tag = "relay",
+    responses((status = OK, description = "The relay's status", body = Status)))]
+pub(super) async fn get_status(State(node): NodeState) -> Json<Status> {
+    let (registry, workers) = (node.registry(), node.workers());
+    let (report, listen, totals) = (workers.engine(), registry.listen(), registry.totals());
+    let cores: Vec<_> = workers
+        .counters()
+        .iter()
+        .map(|worker| worker.core)
+        .collect();
+    Json(Status {
+        version: env!("CARGO_PKG_VERSION"),
+        uptime_seconds: node.uptime().as_secs(),
+        engine: report.engine.as_str(),
+        engine_reason: report.reason.clone(),
+        segmentation: report.segmentation,
+        workers: cores.len(),
+        cores,
+        warnings: workers.warnings().to_vec(),
+        listen: Listeners {
+            video: listen.video.clone(),
+            audio: listen.audio.clone(),
+            api: listen.api,
+        },
+        groups: totals.groups,
+        members: totals.members,
+        transmitters: totals.transmitters,
+    })
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Health {
+    #[schema(example = "ok")]
+    status: &'static str,
+}
+
+/// Check that every worker runs
+#[utoipa::path(get, path = "/healthz", tag = "relay",
+    responses(
+        (status = OK, description = "Every worker runs", body = Health),
+        (status = SERVICE_UNAVAILABLE, description = "A worker has stopped"),
+    ))]
+pub(super) async fn get_health(State(node): NodeState) -> Result<Json<Health>, Problem> {
+    if node.workers().all_running() {
+        return Ok(Json(Health { status: "ok" }));
+    }
+    let fault = Fault::new(
+        "workers",
+        "a worker has stopped",
+        "see the log, and restart the relay",
+    );
+    Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, fault))
+}

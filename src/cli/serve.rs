@@ -1,0 +1,68 @@
+//! `mcrelay serve`: runs a relay until it is told to stop.
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, warn};
+
+use crate::{Config, Relay};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Args {
+    /// The config file; without one the relay listens on loopback and has no groups
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub(super) fn run(args: Args) -> ExitCode {
+    // Reporting a failed write would panic, and a closed log must not stop the video.
+    tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    match serve(args) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn serve(args: Args) -> Result<(), Box<dyn Error>> {
+    let config = args.config.map(Config::load).transpose()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_io()
+        .build()?;
+    runtime.block_on(async {
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut hangup = signal(SignalKind::hangup())?;
+        let mut relay = Relay::start(config.unwrap_or_default())?;
+        let _ = writeln!(
+            io::stdout(),
+            "ready api={} video={} audio={} engine={}",
+            relay.api_address(),
+            relay.video_address(),
+            relay.audio_address(),
+            relay.engine().as_str(),
+        );
+        let cause = loop {
+            tokio::select! {
+                _ = terminate.recv() => break "SIGTERM",
+                _ = interrupt.recv() => break "SIGINT",
+                _ = hangup.recv() => {
+                    warn!("SIGHUP ignored: a restart is needed to apply changes to the config file");
+                }
+                () = relay.failure() => return Err("the control thread has failed".into()),
+            }
+        };
+        relay.stop();
+        info!("stopped on {cause}");
+        Ok(())
+    })
+}

@@ -1,0 +1,82 @@
+//! The running node: the registry, the workers, and the chores that connect them.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::io::unix::AsyncFd;
+use tokio::time::{MissedTickBehavior, interval};
+use tracing::error;
+
+use super::Registry;
+use crate::media::Workers;
+use crate::sys::Doorbell;
+
+const TICK: Duration = Duration::from_secs(1);
+/// Notices handled before API requests get their turn.
+const NOTICES_PER_TURN: usize = 64;
+
+pub(crate) struct Node {
+    /// Only the control thread takes this lock, and never across an `await`. It is here because
+    /// the HTTP framework wants state that could be shared.
+    registry: Mutex<Registry>,
+    workers: Workers,
+    started: Instant,
+}
+
+impl Node {
+    pub fn new(registry: Registry, workers: Workers) -> Self {
+        Self {
+            registry: Mutex::new(registry),
+            workers,
+            started: Instant::now(),
+        }
+    }
+
+    // A request that panicked must not take the control of every other group with it.
+    pub fn registry(&self) -> MutexGuard<'_, Registry> {
+        self.registry.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn workers(&self) -> &Workers {
+        &self.workers
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    /// Registers the workers' doorbell with the current runtime.
+    pub fn doorbell(&self) -> io::Result<AsyncFd<OwnedFd>> {
+        Doorbell::watch(self.workers.doorbell())
+    }
+
+    /// Handles the workers' notices and the periodic chores for as long as the runtime lives.
+    pub async fn attend(&self, doorbell: AsyncFd<OwnedFd>) {
+        let mut ticks = interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut all_running = true;
+        loop {
+            tokio::select! {
+                Ok(mut rung) = doorbell.readable() => rung.clear_ready(),
+                _ = ticks.tick() => {
+                    self.registry().collect();
+                    if all_running && !self.workers.all_running() {
+                        all_running = false;
+                        error!("a worker has stopped and its streams are lost; restart the relay");
+                    }
+                }
+            }
+            while self.handle_notices() == NOTICES_PER_TURN {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    fn handle_notices(&self) -> usize {
+        let (mut registry, workers, now) = (self.registry(), self.workers(), Instant::now());
+        let notices = std::iter::from_fn(|| workers.next_notice()).take(NOTICES_PER_TURN);
+        notices.map(|notice| registry.notice(notice, now)).count()
+    }
+}

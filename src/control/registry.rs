@@ -1,0 +1,311 @@
+//! All groups of a node. Each operation checks first, then changes one group and publishes it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::ops::Bound;
+use std::time::Instant;
+
+use super::group::{check_clashes, merged};
+use super::sources::SourceWatch;
+use super::{Group, Origin, Refusal};
+use crate::call::{Change, EndCause, Outcome};
+use crate::config::{self, GroupId, GroupSettings, Listen, Member, MemberId, Priority};
+use crate::media::Notice;
+use crate::policy::{GroupKey, MAX_GRANTS, Writer};
+use crate::wire::MediaKind;
+
+/// What a definition did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Defined {
+    Created,
+    Updated,
+}
+
+/// Counts over all groups.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Totals {
+    pub groups: usize,
+    pub members: usize,
+    pub transmitters: usize,
+    pub queued: usize,
+    /// This and the rest count from the start.
+    pub grants: u64,
+    pub preemptions: u64,
+    pub rejections: u64,
+    pub source_mismatches: u64,
+}
+
+pub(crate) struct Registry {
+    /// As bound, so that a port chosen by the kernel counts as the relay's own.
+    listen: Listen,
+    writer: Writer,
+    groups: BTreeMap<GroupId, Group>,
+    next_key: u64,
+    /// Groups in which somebody waits only because the node holds [`MAX_GRANTS`].
+    starved: BTreeSet<GroupId>,
+    sources: SourceWatch,
+    totals: Totals,
+}
+
+impl Registry {
+    pub fn new(listen: Listen, writer: Writer) -> Self {
+        Self {
+            listen,
+            writer,
+            groups: BTreeMap::new(),
+            next_key: 0,
+            starved: BTreeSet::new(),
+            sources: SourceWatch::new(),
+            totals: Totals::default(),
+        }
+    }
+
+    pub fn listen(&self) -> &Listen {
+        &self.listen
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.totals
+    }
+
+    pub fn group(&self, id: &GroupId) -> Result<&Group, Refusal> {
+        self.groups
+            .get(id)
+            .ok_or_else(|| Refusal::NoGroup(id.clone()))
+    }
+
+    /// In the order of their identifiers.
+    pub fn groups_after(&self, after: Option<&str>) -> impl Iterator<Item = &Group> {
+        let start = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let range = self.groups.range::<str, _>((start, Bound::Unbounded));
+        range.map(|(_, group)| group)
+    }
+
+    /// Where a granted member's stream seems to come from, if not from its own address.
+    pub fn source_mismatch(
+        &self,
+        group: &Group,
+        member: &MemberId,
+        kind: MediaKind,
+        now: Instant,
+    ) -> Option<SocketAddr> {
+        self.sources.mismatch(group.grant_of(member)?, kind, now)
+    }
+
+    /// Creates a group or replaces its settings, and adds or replaces `members`. Members that are
+    /// not listed, or are listed as they are, stay untouched.
+    pub fn put_group(
+        &mut self,
+        origin: &Origin,
+        settings: GroupSettings,
+        mut members: Vec<Member>,
+        now: Instant,
+    ) -> Result<Defined, Refusal> {
+        let id = settings.id.clone();
+        let (defined, present) = if self.groups.contains_key(&id) {
+            let group = self.owned(origin, &id)?;
+            members.retain(|member| group.member(&member.id).ok() != Some(member));
+            (Defined::Updated, group.members())
+        } else {
+            config::check_group_count(self.groups.len() + 1).map_err(Refusal::Full)?;
+            (Defined::Created, &[][..])
+        };
+        let all = self.checked(present, &members)?;
+        let group = self.groups.entry(id.clone()).or_insert_with(|| {
+            self.next_key += 1;
+            self.totals.groups += 1;
+            Group::new(GroupKey(self.next_key), settings.clone(), origin.clone())
+        });
+        group.settings = settings;
+        self.change(&id, now, |group| {
+            group.define(all, members, now);
+            Ok(defined)
+        })
+    }
+
+    pub fn remove_group(
+        &mut self,
+        origin: &Origin,
+        id: &GroupId,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        self.owned(origin, id)?;
+        if let Some(group) = self.groups.remove(id) {
+            self.writer.remove(group.key);
+            for (grant, _) in group.grants() {
+                self.sources.forget(grant);
+            }
+            self.totals.groups -= 1;
+            self.totals.subtract(&group);
+            self.starved.remove(id);
+            self.feed_starved(now);
+        }
+        Ok(())
+    }
+
+    /// Adds or replaces a member. A grant that it holds follows it to its new addresses.
+    pub fn put_member(
+        &mut self,
+        origin: &Origin,
+        id: &GroupId,
+        member: Member,
+        now: Instant,
+    ) -> Result<Defined, Refusal> {
+        let group = self.owned(origin, id)?;
+        let defined = group
+            .member(&member.id)
+            .map_or(Defined::Created, |_| Defined::Updated);
+        let members = vec![member];
+        let all = self.checked(group.members(), &members)?;
+        self.change(id, now, |group| {
+            group.define(all, members, now);
+            Ok(defined)
+        })
+    }
+
+    pub fn remove_member(
+        &mut self,
+        origin: &Origin,
+        id: &GroupId,
+        member: &MemberId,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        self.owned(origin, id)?;
+        self.change(id, now, |group| group.remove_member(member, now))
+    }
+
+    pub fn request(
+        &mut self,
+        id: &GroupId,
+        member: &MemberId,
+        priority: Option<Priority>,
+        now: Instant,
+    ) -> Result<Outcome, Refusal> {
+        let outcome = self.change(id, now, |group| group.request(member, priority, now))?;
+        self.totals.rejections += u64::from(matches!(outcome, Outcome::Rejected(_)));
+        Ok(outcome)
+    }
+
+    pub fn release(
+        &mut self,
+        id: &GroupId,
+        member: &MemberId,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        self.change(id, now, |group| group.release(member, now))
+    }
+
+    pub(super) fn notice(&mut self, notice: Notice, now: Instant) {
+        match notice {
+            Notice::StreamStarted {
+                grant, kind, ssrc, ..
+            } => self.sources.heard(grant, kind, ssrc),
+            Notice::Stranger { from, kind, ssrc } => {
+                self.totals.source_mismatches += self.sources.stranger(from, kind, ssrc, now);
+            }
+        }
+    }
+
+    /// Frees the policy entries that the workers have let go of.
+    pub(super) fn collect(&mut self) {
+        self.writer.collect();
+    }
+
+    /// The group, if its definition is `origin`'s to change.
+    fn owned(&self, origin: &Origin, id: &GroupId) -> Result<&Group, Refusal> {
+        let group = self.group(id)?;
+        if group.origin != *origin {
+            return Err(Refusal::DefinedElsewhere(id.clone(), group.origin.clone()));
+        }
+        Ok(group)
+    }
+
+    /// A group's members once `defined` have joined those `present`, if all rules allow that.
+    fn checked(&self, present: &[Member], defined: &[Member]) -> Result<Vec<Member>, Refusal> {
+        let all = merged(present, defined);
+        let in_all = self.totals.members - present.len() + all.len();
+        config::check_member_count(all.len(), in_all).map_err(Refusal::Full)?;
+        for member in defined {
+            let faults = member.faults(&self.listen);
+            if !faults.is_empty() {
+                return Err(Refusal::Invalid(member.id.clone(), faults));
+            }
+        }
+        check_clashes(&all, defined)?;
+        Ok(all)
+    }
+
+    fn change<T>(
+        &mut self,
+        id: &GroupId,
+        now: Instant,
+        operation: impl FnOnce(&mut Group) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let result = self.change_alone(id, now, operation);
+        self.feed_starved(now);
+        result
+    }
+
+    fn change_alone<T>(
+        &mut self,
+        id: &GroupId,
+        now: Instant,
+        operation: impl FnOnce(&mut Group) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let group = self
+            .groups
+            .get_mut(id)
+            .ok_or_else(|| Refusal::NoGroup(id.clone()))?;
+        let spare_grants = MAX_GRANTS - self.totals.transmitters;
+        self.totals.subtract(group);
+        group.apply_rules(spare_grants, now);
+        let result = operation(group);
+        for change in group.arbiter.take_changes() {
+            match change {
+                Change::Granted(_) => self.totals.grants += 1,
+                Change::Ended(member, cause) => {
+                    self.totals.preemptions += u64::from(cause == EndCause::Preempted);
+                    if let Some(grant) = group.end_grant(&member) {
+                        self.sources.forget(grant);
+                    }
+                }
+                Change::Queued(_) | Change::Dequeued(..) => {}
+            }
+        }
+        group.publish(&mut self.writer);
+        for (grant, member) in group.grants() {
+            self.sources.expect(grant, id, member);
+        }
+        self.totals.add(group);
+        if group.arbiter.is_starved() {
+            self.starved.insert(id.clone());
+        } else {
+            self.starved.remove(id);
+        }
+        result
+    }
+
+    /// Offers grants that have come free to the groups that wait for one.
+    fn feed_starved(&mut self, now: Instant) {
+        while self.totals.transmitters < MAX_GRANTS
+            && let Some(id) = self.starved.pop_first()
+        {
+            // Learning of the room is all the arbiter needs, and only existing groups are listed.
+            let _ = self.change_alone(&id, now, |_| Ok(()));
+        }
+    }
+}
+
+impl Totals {
+    fn add(&mut self, group: &Group) {
+        self.members += group.members().len();
+        self.transmitters += group.arbiter.transmitters().len();
+        self.queued += group.arbiter.queue().len();
+    }
+
+    fn subtract(&mut self, group: &Group) {
+        self.members -= group.members().len();
+        self.transmitters -= group.arbiter.transmitters().len();
+        self.queued -= group.arbiter.queue().len();
+    }
+}

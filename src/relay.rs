@@ -1,0 +1,212 @@
+//! Starting and stopping a whole relay.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use tokio::sync::oneshot;
+use tracing::{info, warn};
+
+use crate::api;
+use crate::config::{self, Config, Listen, Token};
+use crate::control::{Node, Origin, Registry};
+use crate::media::{self, EngineKind, Workers};
+use crate::policy::Writer;
+use crate::wire::MediaKind;
+
+/// A running relay: its media workers, and one thread for the control plane and the HTTP API.
+///
+/// Dropping it stops it. It logs through [`tracing`] and handles no signals.
+#[derive(Debug)]
+pub struct Relay {
+    listen: Listen,
+    engine: EngineKind,
+    /// The control thread runs until this is dropped.
+    running: Option<oneshot::Sender<()>>,
+    thread: Option<JoinHandle<io::Result<()>>>,
+}
+
+/// Why a relay did not start. Displays the cause and, where there is one, the fix.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct StartError(#[from] Cause);
+
+#[derive(Debug, thiserror::Error)]
+enum Cause {
+    #[error("cannot listen for the API on {0}: {1}; {fix}", fix = bind_fix(.1))]
+    Api(SocketAddr, io::Error),
+    #[error("the API on {0} is not on loopback and has no token; set `token_file` under [api]")]
+    OpenApi(SocketAddr),
+    #[error(transparent)]
+    Media(media::StartError),
+    #[error("{0}")]
+    Group(String),
+    #[error("cannot start the control thread: {0}")]
+    Control(io::Error),
+}
+
+fn bind_fix(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            "stop the program that has this port, or change `api` under [listen]"
+        }
+        _ => "set `api` under [listen] to an address of this host and a port this user may open",
+    }
+}
+
+impl Relay {
+    /// Opens the ports and starts the threads. The configured groups are in force on return.
+    pub fn start(config: Config) -> Result<Self, StartError> {
+        let address = config.listen.api;
+        if config.token.is_none() && !address.ip().is_loopback() {
+            return Err(Cause::OpenApi(address).into());
+        }
+        let (listener, api) = api::bind(address).map_err(|error| Cause::Api(address, error))?;
+        let writer = Writer::new();
+        let workers =
+            Workers::start(&config.media_settings(), writer.table()).map_err(Cause::Media)?;
+        let listen = Listen {
+            video: workers.addresses(MediaKind::Video).to_vec(),
+            audio: workers.addresses(MediaKind::Audio).to_vec(),
+            api,
+        };
+        let mut registry = Registry::new(listen.clone(), writer);
+        let origin = Origin::Config(config.path.map(Arc::from));
+        for group in config.groups {
+            load(&mut registry, &origin, group)?;
+        }
+        log_start(&workers, &registry);
+        let engine = workers.engine().engine;
+        let (running, stopped) = oneshot::channel();
+        let node = Arc::new(Node::new(registry, workers));
+        let thread =
+            spawn_control(node, listener, config.token, stopped).map_err(Cause::Control)?;
+        Ok(Self {
+            listen,
+            engine,
+            running: Some(running),
+            thread: Some(thread),
+        })
+    }
+
+    /// The first address that video arrives at, with the port as bound.
+    pub fn video_address(&self) -> SocketAddr {
+        self.listen.video[0]
+    }
+
+    /// The first address that audio arrives at, with the port as bound.
+    pub fn audio_address(&self) -> SocketAddr {
+        self.listen.audio[0]
+    }
+
+    /// The address of the HTTP API, with the port as bound.
+    pub fn api_address(&self) -> SocketAddr {
+        self.listen.api
+    }
+
+    /// Stops the relay, and returns once its threads have ended and its ports are closed.
+    pub fn stop(self) {
+        drop(self);
+    }
+
+    pub(crate) fn engine(&self) -> EngineKind {
+        self.engine
+    }
+
+    /// Resolves if the control thread dies, which takes the workers with it.
+    pub(crate) async fn failure(&mut self) {
+        if let Some(running) = &mut self.running {
+            running.closed().await;
+        }
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.running = None;
+        if let Some(thread) = self.thread.take() {
+            // A panic there has been reported already.
+            let _ = thread.join();
+        }
+    }
+}
+
+fn load(registry: &mut Registry, origin: &Origin, group: config::Group) -> Result<(), Cause> {
+    let id = group.settings.id.clone();
+    let Err(refusal) = registry.put_group(origin, group.settings, group.members, Instant::now())
+    else {
+        return Ok(());
+    };
+    let mut place = format!("{origin}: group {:?}", id.as_str());
+    if let Some(member) = refusal.culprit() {
+        place += &format!(", member {:?}", member.as_str());
+    }
+    let faults = refusal.into_faults();
+    let lines: Vec<_> = faults
+        .iter()
+        .map(|fault| format!("{place}: {fault}"))
+        .collect();
+    Err(Cause::Group(lines.join("\n")))
+}
+
+fn log_start(workers: &Workers, registry: &Registry) {
+    let (report, listen, totals) = (workers.engine(), registry.listen(), registry.totals());
+    let cores: Vec<_> = workers
+        .counters()
+        .iter()
+        .map(|worker| worker.core)
+        .collect();
+    info!("engine {}: {}", report.engine.as_str(), report.reason);
+    info!(
+        "workers on cores {cores:?}, segmented sends {}",
+        if report.segmentation { "on" } else { "off" },
+    );
+    info!(
+        groups = totals.groups,
+        members = totals.members,
+        "video on {:?}, audio on {:?}, API on http://{}",
+        listen.video,
+        listen.audio,
+        listen.api,
+    );
+    for warning in workers.warnings() {
+        warn!("{warning}");
+    }
+}
+
+fn spawn_control(
+    node: Arc<Node>,
+    listener: TcpListener,
+    token: Option<Token>,
+    stopped: oneshot::Receiver<()>,
+) -> io::Result<JoinHandle<io::Result<()>>> {
+    // The runtime lives wholly on its thread: dropping one panics inside a caller's async code.
+    let (report, ready) = std::sync::mpsc::channel();
+    let run = move || -> io::Result<()> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
+        runtime.block_on(async {
+            let listener = tokio::net::TcpListener::from_std(listener)?;
+            let doorbell = node.doorbell()?;
+            let router = api::router(node.clone(), token);
+            let _ = report.send(());
+            tokio::select! {
+                () = api::serve(listener, router) => {}
+                () = node.attend(doorbell) => {}
+                _ = stopped => {}
+            }
+            Ok(())
+        })
+    };
+    let thread = thread::Builder::new().name("control".into()).spawn(run)?;
+    match ready.recv() {
+        Ok(()) => Ok(thread),
+        Err(_) => match thread.join() {
+            Ok(Err(error)) => Err(error),
+            _ => Err(io::Error::other("it panicked")),
+        },
+    }
+}
