@@ -1,6 +1,7 @@
 //! The command line. Each command has a module with its `Args` and its `run`.
 
 mod check;
+mod demo;
 pub mod http;
 mod serve;
 
@@ -11,6 +12,8 @@ use clap::Parser;
 #[derive(Debug, Parser)]
 #[command(name = "mcrelay", version, about, long_about = None)]
 enum Command {
+    /// Relay video between members on loopback, with no set-up, and check every packet
+    Demo(demo::Args),
     /// Run the relay until SIGTERM or SIGINT
     Serve(serve::Args),
     /// Validate a config file
@@ -20,6 +23,7 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     match Command::parse() {
+        Command::Demo(args) => demo::run(args),
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
     }
