@@ -44,8 +44,8 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<(std::net::TcpListener, So
 
 struct Connection {
     task: JoinHandle<()>,
-    /// When its last request came, in microseconds of serving; 0 if never.
-    last_served: Arc<AtomicU64>,
+    /// When it was opened or last sent a request, in microseconds of serving.
+    last_used: Arc<AtomicU64>,
 }
 
 /// Serves until dropped. Connections end with the runtime.
@@ -64,14 +64,10 @@ pub(crate) async fn serve(listener: TcpListener, router: Router) {
                     }
                     close_least_used(&mut connections).await;
                 }
-                let last_served = Arc::new(AtomicU64::new(0));
-                let task = tokio::spawn(converse(
-                    stream,
-                    router.clone(),
-                    started,
-                    last_served.clone(),
-                ));
-                connections.push(Connection { task, last_served });
+                let last_used = Arc::new(AtomicU64::new(micros_since(started)));
+                let task =
+                    tokio::spawn(converse(stream, router.clone(), started, last_used.clone()));
+                connections.push(Connection { task, last_used });
             }
             Err(error) => {
                 if log.allows(Instant::now()) {
@@ -86,10 +82,14 @@ pub(crate) async fn serve(listener: TcpListener, router: Router) {
     }
 }
 
+fn micros_since(start: Instant) -> u64 {
+    start.elapsed().as_micros() as u64
+}
+
 /// Makes room, so that idle connections can never lock a dispatcher out.
 async fn close_least_used(connections: &mut Vec<Connection>) {
     let least =
-        (0..connections.len()).min_by_key(|&index| connections[index].last_served.load(Relaxed));
+        (0..connections.len()).min_by_key(|&index| connections[index].last_used.load(Relaxed));
     if let Some(index) = least {
         let task = connections.remove(index).task;
         task.abort();
@@ -102,14 +102,14 @@ async fn converse(
     mut stream: TcpStream,
     router: Router,
     started: Instant,
-    last_served: Arc<AtomicU64>,
+    last_used: Arc<AtomicU64>,
 ) {
     // These fail only on a connection that is already dead, which the first read finds too.
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIMEOUT));
     let router = TowerToHyperService::new(router);
     let service = service_fn(|request| {
-        last_served.store(started.elapsed().as_micros() as u64, Relaxed);
+        last_used.store(micros_since(started), Relaxed);
         router.call(request)
     });
     // An error here is the client's, and hyper has answered it if it could.
