@@ -7,6 +7,8 @@ mod node;
 mod refusal;
 mod registry;
 mod sources;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use group::{Group, Origin};
 pub(crate) use log_limit::LogLimit;

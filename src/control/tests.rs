@@ -1,0 +1,210 @@
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+
+use super::{Origin, Registry};
+use crate::call::{Outcome, RejectCause};
+use crate::config::{GroupId, Listen, MemberId, from_json};
+use crate::media::Notice;
+use crate::policy::{MAX_GRANTS, Table, Writer};
+use crate::wire::{MediaKind::Video, Ssrc};
+
+/// A registry with no workers, and the table they would read.
+struct Site {
+    registry: Registry,
+    table: Arc<Table>,
+    now: Instant,
+}
+
+fn ids(group: &str, member: &str) -> (GroupId, MemberId) {
+    (group.parse().unwrap(), member.parse().unwrap())
+}
+
+fn address(text: &str) -> SocketAddr {
+    text.parse().unwrap()
+}
+
+impl Site {
+    fn new() -> Self {
+        let writer = Writer::new();
+        Self {
+            table: writer.table(),
+            registry: Registry::new(Listen::default(), writer),
+            now: Instant::now(),
+        }
+    }
+
+    fn put(&mut self, group: &str, settings: Value, members: impl IntoIterator<Item = Value>) {
+        let settings = from_json(group, settings.to_string().as_bytes()).unwrap();
+        let members = members
+            .into_iter()
+            .map(|member| serde_json::from_value(member).unwrap());
+        self.registry
+            .put_group(&Origin::Api, settings, members.collect(), self.now)
+            .unwrap();
+    }
+
+    fn ask(&mut self, group: &str, member: &str) -> Outcome {
+        let (group, member) = ids(group, member);
+        self.registry
+            .request(&group, &member, None, self.now)
+            .unwrap()
+    }
+
+    fn admits(&self, from: &str) -> bool {
+        self.table
+            .admit(address(from), Video, Ssrc(1), &mut Vec::with_capacity(1))
+            .is_ok()
+    }
+
+    fn hears(&mut self, group: &str, member: &str, ssrc: u32) {
+        let (group, member) = ids(group, member);
+        let group = self.registry.group(&group).unwrap();
+        let (grant, from) = (
+            group.grant_of(&member).unwrap(),
+            group.member(&member).unwrap().video,
+        );
+        let notice = Notice::StreamStarted {
+            grant,
+            kind: Video,
+            ssrc: Ssrc(ssrc),
+            from,
+        };
+        self.registry.notice(notice, self.now);
+    }
+
+    fn stranger(&mut self, from: &str, ssrc: u32) {
+        let notice = Notice::Stranger {
+            from: address(from),
+            kind: Video,
+            ssrc: Ssrc(ssrc),
+        };
+        self.registry.notice(notice, self.now);
+    }
+
+    fn moved_to(&self, group: &str, member: &str) -> Option<u16> {
+        let (group, member) = ids(group, member);
+        let group = self.registry.group(&group).unwrap();
+        Some(
+            self.registry
+                .source_mismatch(group, &member, Video, self.now)?
+                .port(),
+        )
+    }
+}
+
+fn camera(id: &str, video: &str) -> Value {
+    json!({ "id": id, "video": video, "granted": true })
+}
+
+#[test]
+fn standing_requests_defined_together_are_served_by_priority() {
+    let mut site = Site::new();
+    let urgent = json!({ "id": "b", "video": "192.0.2.2:6000", "granted": true, "priority": 1 });
+    site.put("g", json!({}), [camera("a", "192.0.2.1:6000"), urgent]);
+    assert!(site.admits("192.0.2.2:6000") && !site.admits("192.0.2.1:6000"));
+}
+
+#[test]
+fn a_full_node_still_hands_over_and_serves_the_waiting_when_room_comes() {
+    let mut site = Site::new();
+    site.put(
+        "busy",
+        json!({}),
+        [camera("a", "192.0.2.1:6000"), camera("b", "192.0.2.2:6000")],
+    );
+    let hosts: Vec<_> = (1..MAX_GRANTS as u32)
+        .map(|n| Ipv4Addr::from(0x0a00_0000 + n))
+        .collect();
+    for (index, hosts) in hosts.chunks(16).enumerate() {
+        let cameras = hosts
+            .iter()
+            .map(|host| camera(&host.to_string(), &format!("{host}:6000")));
+        site.put(
+            &format!("g{index}"),
+            json!({ "max_transmitters": 16 }),
+            cameras,
+        );
+    }
+    assert_eq!(site.registry.totals().transmitters, MAX_GRANTS);
+
+    let handset = json!({ "id": "d", "video": "192.0.2.4:6000" });
+    site.put(
+        "late",
+        json!({ "queueing": false }),
+        [camera("c", "192.0.2.3:6000"), handset],
+    );
+    assert_eq!(
+        site.ask("late", "d"),
+        Outcome::Rejected(RejectCause::NoResources)
+    );
+
+    let (busy, a) = ids("busy", "a");
+    site.registry.release(&busy, &a, site.now).unwrap();
+    assert!(site.admits("192.0.2.2:6000") && !site.admits("192.0.2.3:6000"));
+    site.registry
+        .remove_group(&Origin::Api, &busy, site.now)
+        .unwrap();
+    assert!(site.admits("192.0.2.3:6000") && !site.admits("192.0.2.2:6000"));
+}
+
+#[test]
+fn a_moved_stream_is_known_by_its_ssrc_and_host() {
+    let mut site = Site::new();
+    let pinned = json!({ "id": "b", "video": "192.0.2.1:6002", "granted": true, "ssrc": 8 });
+    site.put(
+        "g",
+        json!({ "max_transmitters": 2 }),
+        [camera("a", "192.0.2.1:6000"), pinned],
+    );
+    site.hears("g", "a", 7);
+    site.stranger("192.0.2.9:7000", 7);
+    site.stranger("192.0.2.1:7000", 9);
+    assert_eq!(site.registry.totals().source_mismatches, 0);
+    for _ in 0..3 {
+        site.stranger("192.0.2.1:7001", 7);
+        site.stranger("192.0.2.1:7002", 8);
+    }
+    assert_eq!(
+        (site.moved_to("g", "a"), site.moved_to("g", "b")),
+        (Some(7001), Some(7002))
+    );
+    assert_eq!(site.registry.totals().source_mismatches, 2);
+    assert!(!site.admits("192.0.2.1:7001"));
+    site.now += Duration::from_secs(31);
+    assert_eq!(site.moved_to("g", "a"), None);
+}
+
+#[test]
+fn a_silent_member_is_suspected_only_if_alone_on_its_host() {
+    let mut site = Site::new();
+    site.put("g", json!({}), [camera("a", "192.0.2.1:6000")]);
+    site.put("h", json!({}), [camera("a", "192.0.2.1:6000")]);
+    site.stranger("192.0.2.1:7000", 1);
+    assert_eq!(
+        (site.moved_to("g", "a"), site.moved_to("h", "a")),
+        (Some(7000), Some(7000))
+    );
+    site.hears("g", "a", 2);
+    assert_eq!(site.moved_to("g", "a"), None);
+
+    site.put("i", json!({}), [camera("b", "192.0.2.1:6002")]);
+    site.stranger("192.0.2.1:7001", 1);
+    assert_eq!(
+        (site.moved_to("h", "a"), site.moved_to("i", "b")),
+        (Some(7000), None)
+    );
+}
+
+#[test]
+fn of_two_senders_with_one_ssrc_neither_is_named() {
+    let mut site = Site::new();
+    let cameras = [camera("a", "192.0.2.1:6000"), camera("b", "192.0.2.1:6002")];
+    site.put("g", json!({ "max_transmitters": 2 }), cameras);
+    site.hears("g", "a", 7);
+    site.hears("g", "b", 7);
+    site.stranger("192.0.2.1:7000", 7);
+    assert_eq!(site.registry.totals().source_mismatches, 0);
+}
