@@ -19,23 +19,24 @@ impl Engine {
         }
     }
 
-    /// Runs `test` on io_uring, unless this host refuses it. Under `CI` a refusal is a failure.
+    /// Runs `test` on io_uring, unless this host refuses it.
     ///
     /// The kernel is asked, not the relay, so that a broken engine cannot excuse itself.
     pub fn with_io_uring(test: impl FnOnce(Engine)) {
         match io_uring::IoUring::new(2) {
             Ok(_) => test(Self::IoUring),
-            Err(refusal) => {
-                let in_ci = std::env::var_os("CI").is_some();
-                assert!(!in_ci, "CI needs io_uring: {refusal}");
-                let thread = std::thread::current();
-                let name = thread.name().unwrap_or("a test");
-                // The harness would hide `eprintln!` from a test that passes.
-                let note = format!("skipped {name}: this host refuses io_uring: {refusal}\n");
-                std::io::stderr().write_all(note.as_bytes()).unwrap();
-            }
+            Err(refusal) => skip(&format!("this host refuses io_uring: {refusal}")),
         }
     }
+}
+
+/// Says why this test cannot run here. Under `CI` that is a failure.
+pub fn skip(reason: &str) {
+    assert!(std::env::var_os("CI").is_none(), "{reason}");
+    let thread = std::thread::current();
+    let note = format!("skipped {}: {reason}\n", thread.name().unwrap_or("a test"));
+    // The harness would hide `eprintln!` from a test that passes.
+    std::io::stderr().write_all(note.as_bytes()).unwrap();
 }
 
 /// Turns each named `fn(Engine)` into the tests `name::io_uring` and `name::sockets`.

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use api::{Api, Reply};
 pub use endpoint::Endpoint;
-pub use engine::Engine;
+pub use engine::{Engine, skip};
 pub use metrics::Metrics;
 pub use packets::Stream;
 pub use relay::{Failure, Relay, Setup};

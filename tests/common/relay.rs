@@ -2,11 +2,13 @@
 
 use std::fs::{self, File};
 use std::net::SocketAddr;
+use std::os::unix::fs::chown;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, Uid};
 use tempfile::TempDir;
 
 use super::{Api, Engine, Metrics, wait_for, wait_until};
@@ -18,7 +20,7 @@ pub struct Setup {
     worker_keys: String,
     media_keys: String,
     tables: String,
-    wrapper: Vec<String>,
+    launch: Launch,
 }
 
 impl Setup {
@@ -29,7 +31,7 @@ impl Setup {
             worker_keys: String::new(),
             media_keys: "video = \"127.0.0.1:0\"".into(),
             tables: String::new(),
-            wrapper: Vec::new(),
+            launch: Launch::default(),
         }
     }
 
@@ -58,7 +60,14 @@ impl Setup {
 
     /// Starts the relay through a command that ends by `exec`ing it, such as `prlimit`.
     pub fn under(mut self, command: &[&str]) -> Self {
-        self.wrapper.extend(command.iter().map(|&word| word.into()));
+        let words = command.iter().map(|&word| word.into());
+        self.launch.wrapper.extend(words);
+        self
+    }
+
+    /// Starts the relay as an ordinary user, even if the tests run as root.
+    pub fn unprivileged(mut self) -> Self {
+        self.launch.as_nobody = Uid::effective().is_root();
         self
     }
 
@@ -82,7 +91,7 @@ impl Setup {
     }
 
     pub fn try_start(&self) -> Result<Relay, Failure> {
-        Relay::when_ready(Process::spawn(&self.config(), &self.wrapper))
+        Relay::when_ready(Process::spawn(&self.config(), &self.launch))
     }
 }
 
@@ -111,7 +120,7 @@ impl Relay {
 
     /// Starts a relay from the whole text of a config file.
     pub fn from_config(config: &str) -> Result<Self, Failure> {
-        Self::when_ready(Process::spawn(config, &[]))
+        Self::when_ready(Process::spawn(config, &Launch::default()))
     }
 
     fn when_ready(mut process: Process) -> Result<Self, Failure> {
@@ -181,10 +190,12 @@ impl Relay {
         Metrics::parse(&self.api.get("/metrics").expect(200).text)
     }
 
-    /// Polls `/metrics` until `condition` holds, and returns that reading.
+    /// Polls `/metrics` until `condition` holds, and returns the reading after that: one reading
+    /// is not taken at an instant, so its other counters may lag.
     #[track_caller]
     pub fn metrics_when(&self, what: &str, condition: impl Fn(&Metrics) -> bool) -> Metrics {
-        wait_for(what, || Some(self.metrics()).filter(&condition))
+        wait_until(what, || condition(&self.metrics()));
+        self.metrics()
     }
 
     /// Waits until exactly `count` packets have been dropped for `reason`.
@@ -211,6 +222,32 @@ impl Drop for Relay {
 
 const CONFIG_FILE: &str = "mcrelay.toml";
 
+const NOBODY: u32 = 65534;
+
+#[derive(Default)]
+struct Launch {
+    wrapper: Vec<String>,
+    as_nobody: bool,
+}
+
+impl Launch {
+    fn command(&self) -> Command {
+        let binary = env!("CARGO_BIN_EXE_mcrelay");
+        // The build directory may be closed to other users, so `nobody` gets the file ready open.
+        let (program, stdin) = match self.as_nobody {
+            true => ("/proc/self/fd/0", File::open(binary).unwrap().into()),
+            false => (binary, Stdio::null()),
+        };
+        let mut words = self.wrapper.iter().map(String::as_str).chain([program]);
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words).stdin(stdin);
+        if self.as_nobody {
+            command.uid(NOBODY).gid(NOBODY);
+        }
+        command
+    }
+}
+
 /// The child, and the directory with its config and output.
 struct Process {
     child: Child,
@@ -218,18 +255,20 @@ struct Process {
 }
 
 impl Process {
-    fn spawn(config: &str, wrapper: &[String]) -> Self {
+    fn spawn(config: &str, launch: &Launch) -> Self {
         let directory = TempDir::new().unwrap();
         let path = |name: &str| directory.path().join(name);
         fs::write(path(CONFIG_FILE), config).unwrap();
-        let binary = env!("CARGO_BIN_EXE_mcrelay");
-        let mut words = wrapper.iter().map(String::as_str).chain([binary]);
+        if launch.as_nobody {
+            for owned in [directory.path(), &path(CONFIG_FILE)] {
+                chown(owned, Some(NOBODY), None).unwrap();
+            }
+        }
         // Files, unlike pipes, never fill up and stall the relay.
-        let child = Command::new(words.next().unwrap())
-            .args(words)
+        let child = launch
+            .command()
             .args(["serve", "--config"])
             .arg(path(CONFIG_FILE))
-            .stdin(Stdio::null())
             .stdout(File::create(path("stdout")).unwrap())
             .stderr(File::create(path("stderr")).unwrap())
             .spawn()

@@ -2,3 +2,17 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+
+mod accounting;
+mod admission;
+mod batching;
+mod call;
+mod fan_out;
+mod io_uring;
+mod link;
+mod loops;
+mod packets;
+mod real_links;
+mod revocation;
+mod sender_reports;
+mod sockets;
