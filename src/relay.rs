@@ -64,7 +64,11 @@ impl Relay {
             return Err(Cause::OpenApi(address).into());
         }
         let (listener, api) = api::bind(address).map_err(|error| Cause::Api(address, error))?;
-        let writer = Writer::new();
+        // A single socket of each family has its address, or leaves the choice to the kernel.
+        let writer = match config.listen.video.len().max(config.listen.audio.len()) {
+            1 => Writer::new(),
+            _ => Writer::with_routing(crate::sys::socket::source_for),
+        };
         let workers =
             Workers::start(&config.media_settings(), writer.table()).map_err(Cause::Media)?;
         let listen = Listen {

@@ -238,9 +238,9 @@ fn listeners_may_not_overlap() {
     listen("audio = '127.0.0.1:5003'", 2, "RTCP");
     listen("video = ['0.0.0.0:5004', '[::]:5004']", 2, "[::] both");
     listen(
-        "video = ['127.0.0.1:5004', '127.0.0.1:5006']",
-        1,
-        "port + 2",
+        "video = ['127.0.0.1:5004', '127.0.0.1:6004']",
+        2,
+        "two ports on one address",
     );
     listen("video = '127.0.0.1:65535'", 2, "no port above");
     listen("video = '127.0.0.1:65534'", 1, "port + 2");

@@ -116,14 +116,26 @@ fn check_addresses(
                 "remove one, or keep the ports at least 2 apart: 0.0.0.0 covers every IPv4 address, and [::] both IPv4 and IPv6"
             };
             refuse(format!("{address} overlaps {other} in `{key}`"), fix);
+        } else if let Some((_, other)) = taken
+            .iter()
+            .find(|(key, other)| *key == field && share_ip(address, *other))
+        {
+            // Members are served from the address that they use, which must settle the port too.
+            refuse(
+                format!("{address} and {other} are two ports on one address"),
+                "keep one of them",
+            );
         }
         taken.push((field, address));
     }
 }
 
+fn share_ip(a: SocketAddr, b: SocketAddr) -> bool {
+    a.ip() == b.ip() || covers(a.ip(), b.ip()) || covers(b.ip(), a.ip())
+}
+
 fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
-    let same_ip = a.ip() == b.ip() || covers(a.ip(), b.ip()) || covers(b.ip(), a.ip());
-    same_ip && a.port() != 0 && b.port() != 0 && a.port().abs_diff(b.port()) < 2
+    share_ip(a, b) && a.port() != 0 && b.port() != 0 && a.port().abs_diff(b.port()) < 2
 }
 
 /// Names an address that stands for many hosts.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::clock::Time;
-use crate::policy::{MAX_GRANTS, Route};
+use crate::policy::{GrantId, MAX_GRANTS, Route};
 use crate::sys::{MAX_SEGMENTED_BYTES, MAX_SEGMENTS};
 use crate::wire::MediaKind;
 use crate::wire::rtp::Header;
@@ -54,6 +54,7 @@ impl Run {
 
 #[derive(Default)]
 struct Stream {
+    grant: Option<GrantId>,
     /// Index into `Batcher::open`.
     open: Option<usize>,
     /// The arrival and RTP timestamp of the last packet, if it left a frame unfinished.
@@ -102,6 +103,14 @@ impl Batcher {
         if index >= self.streams.len() {
             self.streams.resize_with(index + 1, Stream::default);
         }
+        if self.streams[index].grant != Some(route.grant) {
+            // What its predecessor still holds must not arrive after it.
+            self.close_where(|run| run.route.group == route.group || run.route.stream() == index);
+            self.streams[index] = Stream {
+                grant: Some(route.grant),
+                ..Stream::default()
+            };
+        }
         let open = self.streams[index]
             .open
             .and_then(|open| self.open[open].as_ref());
@@ -142,7 +151,7 @@ impl Batcher {
             stream.open = None;
             self.ready.extend(self.open[place].take());
         }
-        if self.open.len() == RUNS - 1 {
+        if self.open.len() + self.ready.len() >= RUNS - 1 {
             self.close_all();
         }
     }
@@ -158,23 +167,26 @@ impl Batcher {
     /// Makes ready the runs that are due, and returns when the next one is. Call it once all that
     /// has arrived is pushed: packets that are here already join a run at no cost in time.
     pub fn close_due(&mut self, now: Time) -> Option<Time> {
-        let (mut kept, mut next) = (0, None);
+        self.close_where(|run| run.due <= now);
+        self.open.iter().flatten().map(|run| run.due).min()
+    }
+
+    fn close_where(&mut self, is_over: impl Fn(&Run) -> bool) {
+        let mut kept = 0;
         self.open.retain_mut(|slot| {
-            if let Some(run) = slot.take_if(|run| run.due <= now) {
+            if let Some(run) = slot.take_if(|run| is_over(run)) {
                 self.streams[run.route.stream()].open = None;
                 self.ready.push_back(run);
             }
             let Some(run) = slot else { return false };
             self.streams[run.route.stream()].open = Some(kept);
             kept += 1;
-            next = Some(next.map_or(run.due, |next: Time| next.min(run.due)));
             true
         });
-        next
     }
 
     pub fn close_all(&mut self) {
-        self.close_due(Time::END);
+        self.close_where(|_| true);
     }
 
     pub fn next_ready(&mut self) -> Option<Run> {

@@ -39,7 +39,6 @@ impl Bench {
 
     fn grant(&mut self, stream: u16, kind: MediaKind) -> Arc<Route> {
         let from = ([127, 0, 0, 1], 1000 + stream).into();
-        self.writer.remove(GroupKey(stream.into()));
         let id = self.writer.new_grant().unwrap();
         let policy = GroupPolicy {
             roster: self.writer.roster(&[MemberPolicy::at(from)]),

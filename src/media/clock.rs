@@ -8,8 +8,6 @@ use std::time::{Duration, Instant};
 pub(super) struct Time(u64);
 
 impl Time {
-    pub const END: Self = Self(u64::MAX);
-
     pub fn second(self) -> u32 {
         (self.0 / 1_000_000_000) as u32
     }

@@ -68,7 +68,7 @@ impl<'a, E: Engine> FanOut<'a, E> {
         } = delivery;
         let second = now.second();
         for (tag, receiver) in route.receivers().iter().enumerate() {
-            if receiver.member == route.transmitter || receiver.peer.address() == from {
+            if !route.reaches(receiver, from) {
                 continue;
             }
             let Some(destination) = self.destination(delivery, receiver, tag) else {
@@ -108,7 +108,11 @@ impl<'a, E: Engine> FanOut<'a, E> {
         if channel == Channel::Rtcp {
             to.set_port(to.port().checked_add(1)?);
         }
-        let local = receiver.peer.local().or(receiver.via);
+        let local = receiver
+            .peer
+            .local()
+            .or(receiver.via)
+            .or(receiver.peer.routed);
         let (socket, source) =
             self.link
                 .ports

@@ -15,8 +15,8 @@ use crate::wire::{MediaKind, Ssrc, rtcp, rtp};
 /// What an admitted datagram is. Its groups are in [`Ingress::routes`].
 pub(super) enum Admitted {
     Media(rtp::Header),
-    /// RTCP in which a transmitter describes its stream.
-    SenderReport,
+    /// RTCP in which a transmitter describes its stream, with the address that the stream has.
+    SenderReport(SocketAddr),
 }
 
 /// What the control plane was last told of a stream.
@@ -62,7 +62,11 @@ impl Ingress {
         } else {
             self.admit_rtp(datagram, port.kind, local, now)?
         };
-        self.routes.retain(|route| route.has_audience());
+        let from = match admitted {
+            Admitted::Media(_) => datagram.from,
+            Admitted::SenderReport(from) => from,
+        };
+        self.routes.retain(|route| route.has_audience(from));
         if self.routes.is_empty() {
             return Err(DropReason::NoReceivers);
         }
@@ -134,32 +138,45 @@ impl Ingress {
         local: IpAddr,
     ) -> Result<Admitted, DropReason> {
         let header = rtcp::Header::parse(&datagram.bytes).ok_or(DropReason::Malformed)?;
-        let learn = |from, muxed| {
+        // Members are known by their RTP address. RTCP comes from the next port up, or from there.
+        let exact = datagram.from;
+        let below = (port.channel == Channel::Rtcp && exact.port() > 1).then(|| {
+            let mut below = exact;
+            below.set_port(exact.port() - 1);
+            below
+        });
+        let mut members = below
+            .into_iter()
+            .chain([exact])
+            .filter(|&from| self.table.with_peer(from, |_| {}));
+        let (first, second) = (members.next(), members.next());
+        // With two candidates, only a grant can tell whose it is.
+        if let (Some(from), None) = (first, second) {
             self.table.with_peer(from, |peer| {
                 peer.set_local(Some(local));
-                peer.set_rtcp_mux(muxed);
-            })
-        };
-        // Members are known by their RTP address. RTCP comes from there or from the next port up.
-        let mut from = datagram.from;
-        let mut is_peer = learn(from, true);
-        if !is_peer && port.channel == Channel::Rtcp && from.port() > 1 {
-            from.set_port(from.port() - 1);
-            is_peer = learn(from, false);
-        }
-        if !header.describes_sender() {
-            return Err(match self.reason(Refusal::NoGrant, from, is_peer) {
-                DropReason::UnknownSource => DropReason::UnknownSource,
-                _ => DropReason::RtcpUnhandled,
+                peer.set_rtcp_mux(from == exact);
             });
         }
-        match self
-            .table
-            .admit(from, port.kind, header.ssrc, &mut self.routes)
-        {
-            Ok(()) => Ok(Admitted::SenderReport),
-            Err(refusal) => Err(self.reason(refusal, from, is_peer)),
+        if !header.describes_sender() {
+            return Err(
+                match self.reason(Refusal::NoGrant, exact, first.is_some()) {
+                    DropReason::UnknownSource => DropReason::UnknownSource,
+                    _ => DropReason::RtcpUnhandled,
+                },
+            );
         }
+        let mut refusal = Refusal::NoGrant;
+        for from in std::iter::once(first.or(below).unwrap_or(exact)).chain(second) {
+            match self
+                .table
+                .admit(from, port.kind, header.ssrc, &mut self.routes)
+            {
+                Ok(()) => return Ok(Admitted::SenderReport(from)),
+                Err(Refusal::WrongSsrc) => refusal = Refusal::WrongSsrc,
+                Err(Refusal::NoGrant) => {}
+            }
+        }
+        Err(self.reason(refusal, exact, first.is_some()))
     }
 
     fn reason(&self, refusal: Refusal, from: SocketAddr, is_peer: bool) -> DropReason {

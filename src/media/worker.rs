@@ -66,7 +66,7 @@ impl<E: Engine> Worker<'_, E> {
                         .push(route, from, header, datagram.bytes.clone(), now);
                     self.send_ready(now)?;
                 }
-                Admitted::SenderReport => {
+                &Admitted::SenderReport(from) => {
                     self.batcher.close(&route);
                     self.send_ready(now)?;
                     let packets = std::slice::from_ref(&datagram.bytes);

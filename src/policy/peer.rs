@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 #[derive(Debug)]
 pub struct Peer {
     address: SocketAddr,
+    /// The address that the routing table would send to it from, where the relay has a choice.
+    pub routed: Option<IpAddr>,
     /// The relay's address that it last sent to, as IPv6; zero if unknown. Reading it in the middle
     /// of a change can give a mixture, which costs one refused send that is then made again.
     local: [AtomicU64; 2],
@@ -19,9 +21,10 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(address: SocketAddr) -> Self {
+    pub(super) fn new(address: SocketAddr, routed: Option<IpAddr>) -> Self {
         Self {
             address,
+            routed,
             local: Default::default(),
             rtcp_mux: Default::default(),
             unsegmented_until: Default::default(),

@@ -1,5 +1,7 @@
 //! A grant, and the routes that the workers follow under it.
 
+use std::net::SocketAddr;
+
 use super::{Peer, Receiver, Roster, Source};
 use crate::wire::{Dscp, MediaKind, Ssrc};
 
@@ -86,8 +88,15 @@ impl Route {
         self.roster.receivers(self.kind)
     }
 
-    pub fn has_audience(&self) -> bool {
-        self.receivers().len() > usize::from(self.own_receiver.is_some())
+    /// A packet goes neither to its transmitter nor back to the address that it came from.
+    pub fn reaches(&self, receiver: &Receiver, from: SocketAddr) -> bool {
+        receiver.member != self.transmitter && receiver.peer.address() != from
+    }
+
+    pub fn has_audience(&self, from: SocketAddr) -> bool {
+        self.receivers()
+            .iter()
+            .any(|receiver| self.reaches(receiver, from))
     }
 
     /// Where the transmitter itself receives.

@@ -1,7 +1,7 @@
 //! The control plane's side of the policy: publishing one group at a time.
 
 use std::collections::{HashMap, VecDeque};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -28,6 +28,7 @@ pub struct Writer {
     ended_grants: VecDeque<GrantId>,
     slots_used: u32,
     retired: Retired,
+    source_for: fn(SocketAddr) -> Option<IpAddr>,
 }
 
 impl Default for Writer {
@@ -44,6 +45,15 @@ impl Writer {
             ended_grants: VecDeque::new(),
             slots_used: 0,
             retired: Retired::default(),
+            source_for: |_| None,
+        }
+    }
+
+    /// For a relay with several addresses: `source_for` says from which one a member is reached.
+    pub fn with_routing(source_for: fn(SocketAddr) -> Option<IpAddr>) -> Self {
+        Self {
+            source_for,
+            ..Self::new()
         }
     }
 
@@ -76,7 +86,7 @@ impl Writer {
             self.listed(address).unwrap_or_else(|| {
                 unlisted
                     .entry(address)
-                    .or_insert_with(|| Arc::new(Peer::new(address)))
+                    .or_insert_with(|| Arc::new(Peer::new(address, (self.source_for)(address))))
                     .clone()
             })
         })

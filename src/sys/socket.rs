@@ -1,7 +1,7 @@
 //! UDP sockets and the options that the standard library lacks.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 
 use socket2::{Domain, SockRef, Socket, Type};
@@ -108,4 +108,11 @@ fn set(socket: &impl AsFd, level: i32, name: i32, value: i32) -> io::Result<()> 
     );
     // SAFETY: the pointer is to a live `i32`, and `len` is its size.
     check(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) }).map(drop)
+}
+
+/// The address that the routing table picks for packets to `to`. Nothing is sent.
+pub fn source_for(to: SocketAddr) -> Option<IpAddr> {
+    let socket = Socket::new(Domain::for_address(to), Type::DGRAM, None).ok()?;
+    socket.connect(&to.into()).ok()?;
+    Some(socket.local_addr().ok()?.as_socket()?.ip())
 }

@@ -12,6 +12,8 @@ crate::on_both_engines!(
     rtcp_mux_decides_where_a_member_gets_reports,
     a_receivers_own_rtcp_shows_where_it_wants_reports,
     reports_need_a_grant,
+    a_member_of_another_group_on_the_next_port_does_not_take_the_reports,
+    nothing_goes_back_to_the_address_it_came_from,
     a_transmitters_feedback_is_not_passed_on,
 );
 
@@ -88,5 +90,29 @@ fn a_transmitters_feedback_is_not_passed_on(engine: Engine) {
     let picture_loss = rtcp(206, 1, b"\0\0\x12\x34\0\0\0\x01");
     call.send(&[receiver_report(call.stream.ssrc), picture_loss]);
     call.relay.expect_dropped("rtcp_unhandled", 2);
+    call.finish(0);
+}
+
+fn a_member_of_another_group_on_the_next_port_does_not_take_the_reports(engine: Engine) {
+    let mut call = Call::start(engine, 1);
+    let definition = json!({ "video": call.camera.rtcp().address() });
+    call.relay.api.put_group("other", json!({}));
+    call.relay.api.put_member("other", "neighbour", definition);
+    let report = call.stream.sender_report();
+    call.camera
+        .rtcp()
+        .send(&report, next_port(call.relay.video));
+    assert_eq!(call.viewers[0].rtcp().receive(), report);
+}
+
+fn nothing_goes_back_to_the_address_it_came_from(engine: Engine) {
+    let mut call = Call::start(engine, 1);
+    let (viewer, port) = (&call.viewers[0], call.relay.video);
+    call.redefine_camera(json!({ "source": viewer.address() }));
+    viewer.send(&call.stream.packet(100, true), port);
+    viewer
+        .rtcp()
+        .send(&call.stream.sender_report(), next_port(port));
+    call.relay.expect_dropped("no_receivers", 2);
     call.finish(0);
 }

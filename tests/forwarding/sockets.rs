@@ -13,6 +13,7 @@ crate::on_both_engines!(
     a_second_relay_on_the_same_port_fails,
     icmp_errors_from_a_departed_receiver_stop_nothing,
     a_host_with_two_addresses_answers_from_the_one_a_member_uses,
+    of_several_listeners_the_routing_table_picks_one_for_a_silent_member,
     a_nat_port_change_is_reported_and_moves_nobody,
     a_bad_stream_does_not_flood_the_log,
 );
@@ -91,6 +92,15 @@ fn a_host_with_two_addresses_answers_from_the_one_a_member_uses(engine: Engine) 
 fn camera_as_shown(relay: &Relay) -> Value {
     let path = format!("/v1/groups/{GROUP}/members/{CAMERA}");
     relay.api.get(&path).expect(200).json()
+}
+
+fn of_several_listeners_the_routing_table_picks_one_for_a_silent_member(engine: Engine) {
+    let listen = "video = ['127.0.0.2:0', '127.0.0.1:0']";
+    let mut call = Call::on(Setup::new(engine).listen(listen).start(), 1);
+    let frame = call.stream.frame(1);
+    call.send(&frame);
+    let viewer = &call.viewers[0];
+    assert_eq!(viewer.receive_from().1.ip(), viewer.address().ip());
 }
 
 fn a_nat_port_change_is_reported_and_moves_nobody(engine: Engine) {
