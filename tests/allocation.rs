@@ -29,11 +29,14 @@ fn steady_relaying_allocates_nothing() {
         (EngineChoice::Auto, true),
         (EngineChoice::Sockets, false),
     ] {
-        relay_and_count(engine, zero_copy);
+        // With two workers, the group is split between them.
+        for worker_count in [1, 2] {
+            relay_and_count(engine, zero_copy, worker_count);
+        }
     }
 }
 
-fn relay_and_count(engine: EngineChoice, zero_copy: bool) {
+fn relay_and_count(engine: EngineChoice, zero_copy: bool, worker_count: usize) {
     let [transmitter, stranger, receivers @ ..] = [(); 5].map(|()| socket());
     let mut writer = Writer::new();
     let members: Vec<_> = std::iter::once(&transmitter)
@@ -56,14 +59,15 @@ fn relay_and_count(engine: EngineChoice, zero_copy: bool) {
     let settings = Settings {
         video: any_port.clone(),
         audio: any_port,
-        cores: vec![0],
+        cores: vec![0; worker_count],
         engine,
         batch_window: Duration::from_micros(500),
         segmentation: true,
         zero_copy,
+        split_receivers: 2,
         max_packet_bytes: 1500,
         // Few enough that each is used many times: one that went missing would stall the test.
-        packet_buffers: 64,
+        packet_buffers: 256,
         receive_buffer_bytes: 1 << 20,
         send_buffer_bytes: 1 << 20,
     };
@@ -118,5 +122,10 @@ fn relay_and_count(engine: EngineChoice, zero_copy: bool) {
         "{:?}, zero_copy = {zero_copy}",
         workers.engine()
     );
-    assert!(workers.counters()[0].segmented_sends > 0);
+    assert!(
+        workers
+            .counters()
+            .iter()
+            .any(|worker| worker.segmented_sends > 0)
+    );
 }

@@ -91,6 +91,7 @@ impl Config {
             batch_window: Duration::from_micros(workers.batch_window_us),
             segmentation: workers.segmentation,
             zero_copy: workers.zero_copy,
+            split_receivers: workers.split_receivers,
             max_packet_bytes: workers.max_packet_bytes,
             packet_buffers: workers.packet_buffers,
             receive_buffer_bytes: workers.receive_buffer_bytes,

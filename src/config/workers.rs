@@ -20,6 +20,8 @@ pub struct WorkerSettings {
     pub batch_window_us: u64,
     pub segmentation: bool,
     pub zero_copy: bool,
+    #[serde(deserialize_with = "bounded::<_, _, 0, 10_000>")]
+    pub split_receivers: usize,
     #[serde(deserialize_with = "bounded::<_, _, 1500, 16_384>")]
     pub max_packet_bytes: usize,
     #[serde(deserialize_with = "bounded::<_, _, 16, 32_768>")]
@@ -38,6 +40,7 @@ impl Default for WorkerSettings {
             batch_window_us: 500,
             segmentation: true,
             zero_copy: false,
+            split_receivers: 256,
             max_packet_bytes: 2048,
             packet_buffers: 4096,
             receive_buffer_bytes: 8 << 20,

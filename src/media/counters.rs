@@ -28,10 +28,12 @@ pub enum DropReason {
     SendBufferFull,
     /// A replica that the kernel refused, as for want of a route.
     SendFailed,
+    /// A replica in the share of a worker that has too many waiting already.
+    WorkerBehind,
 }
 
 impl DropReason {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Malformed,
         Self::TooLarge,
         Self::UnknownSource,
@@ -43,6 +45,7 @@ impl DropReason {
         Self::SocketOverflow,
         Self::SendBufferFull,
         Self::SendFailed,
+        Self::WorkerBehind,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -58,6 +61,7 @@ impl DropReason {
             Self::SocketOverflow => "socket_overflow",
             Self::SendBufferFull => "send_buffer_full",
             Self::SendFailed => "send_failed",
+            Self::WorkerBehind => "worker_behind",
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -23,14 +24,39 @@ pub(super) enum Content {
     Rtcp(Channel),
 }
 
-/// Packets for everyone on a route.
+/// One of several equal parts of a group's receivers.
+#[derive(Clone, Copy)]
+pub(super) struct Share {
+    pub index: u16,
+    pub of: u16,
+}
+
+/// Packets for a share of the receivers on a route.
 #[derive(Clone, Copy)]
 pub(super) struct Delivery<'a> {
-    pub route: &'a Route,
+    pub route: &'a Arc<Route>,
     pub from: SocketAddr,
     pub content: Content,
     /// As in [`Payload::packets`].
     pub packets: &'a [Bytes],
+    pub share: Share,
+}
+
+impl<'a> Delivery<'a> {
+    /// Each with its place among the route's receivers.
+    pub fn receivers(self) -> impl Iterator<Item = (usize, &'a Receiver)> {
+        let Self {
+            route, from, share, ..
+        } = self;
+        route
+            .receivers()
+            .iter()
+            .enumerate()
+            .filter(move |(_, receiver)| {
+                (u32::from(receiver.lot) * u32::from(share.of)) >> 16 == u32::from(share.index)
+                    && route.reaches(receiver, from)
+            })
+    }
 }
 
 pub(super) struct FanOut<'a, E> {
@@ -60,17 +86,8 @@ impl<'a, E: Engine> FanOut<'a, E> {
     }
 
     pub fn deliver(&mut self, delivery: Delivery<'_>, now: Time) -> io::Result<()> {
-        let Delivery {
-            route,
-            from,
-            packets,
-            ..
-        } = delivery;
-        let second = now.second();
-        for (tag, receiver) in route.receivers().iter().enumerate() {
-            if !route.reaches(receiver, from) {
-                continue;
-            }
+        let (packets, second) = (delivery.packets, now.second());
+        for (tag, receiver) in delivery.receivers() {
             let Some(destination) = self.destination(delivery, receiver, tag) else {
                 self.link
                     .counters

@@ -38,6 +38,8 @@ pub(super) struct Ingress {
 
 impl Ingress {
     pub fn new(table: Arc<Table>, notifier: Notifier) -> Self {
+        // A thread's first lookup allocates its place among the table's readers.
+        table.with_peer(([0; 4], 0).into(), |_| {});
         Self {
             table,
             routes: Vec::with_capacity(MAX_GRANTS),

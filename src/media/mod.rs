@@ -13,6 +13,7 @@ mod notice;
 mod ports;
 mod residence;
 mod settings;
+mod split;
 mod worker;
 mod workers;
 

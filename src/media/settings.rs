@@ -28,6 +28,8 @@ pub struct Settings {
     pub batch_window: Duration,
     pub segmentation: bool,
     pub zero_copy: bool,
+    /// A group with this many receivers is shared among workers; 0 never.
+    pub split_receivers: usize,
     pub max_packet_bytes: usize,
     /// For each worker.
     pub packet_buffers: usize,

@@ -1,21 +1,27 @@
 //! One core's loop: receive, admit, batch, replicate. Both engines run this same code.
 
 use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::batcher::Batcher;
+use super::batcher::{Batcher, Run};
 use super::clock::{Clock, Time};
 use super::counters::Counters;
-use super::fan_out::{Content, Delivery, FanOut};
+use super::fan_out::{Content, Delivery, FanOut, Share};
 use super::ingress::{Admitted, Ingress};
 use super::residence::Recorder;
+use super::split::Splitter;
+use crate::policy::Route;
 use crate::sys::{BufferPool, Datagram, Engine};
+use bytes::Bytes;
 
 pub(super) struct Worker<'a, E> {
     pub pool: BufferPool,
     pub ingress: Ingress,
     pub batcher: Batcher,
     pub fan_out: FanOut<'a, E>,
+    pub splitter: Splitter,
     pub residence: Recorder,
     pub counters: &'a Counters,
     pub clock: Clock,
@@ -33,17 +39,20 @@ impl<E: Engine> Worker<'_, E> {
             self.counters.receive_rearms.set(engine.rearms());
 
             let now = self.clock.now();
+            self.send_borrowed()?;
             for datagram in arrivals.drain(..) {
                 self.relay(&datagram, now)?;
                 self.pool.release(datagram.bytes);
             }
             let next_run = self.batcher.close_due(now);
-            self.send_ready(now)?;
+            self.send_ready()?;
             self.ingress.notifier.announce();
-            wake_at = next_run.into_iter().chain(self.residence.post(now)).min();
+            self.splitter.reclaim(&mut self.pool, &mut self.residence);
+            let chores = [self.splitter.next_reclaim(now), self.residence.post(now)];
+            wake_at = chores.into_iter().flatten().chain(next_run).min();
         }
         self.batcher.close_all();
-        self.send_ready(self.clock.now())
+        self.send_ready()
     }
 
     fn relay(&mut self, datagram: &Datagram, now: Time) -> io::Result<()> {
@@ -64,47 +73,90 @@ impl<E: Engine> Worker<'_, E> {
                 Admitted::Media(header) => {
                     self.batcher
                         .push(route, from, header, datagram.bytes.clone(), now);
-                    self.send_ready(now)?;
+                    self.send_ready()?;
                 }
                 &Admitted::SenderReport(from) => {
                     self.batcher.close(&route);
-                    self.send_ready(now)?;
+                    self.send_ready()?;
                     let packets = std::slice::from_ref(&datagram.bytes);
-                    let content = Content::Rtcp(channel);
-                    self.fan_out.deliver(
-                        Delivery {
-                            route: &route,
-                            from,
-                            content,
-                            packets,
-                        },
-                        now,
-                    )?;
+                    self.send(&route, from, Content::Rtcp(channel), packets, &[now])?;
                 }
             }
         }
         Ok(())
     }
 
-    fn send_ready(&mut self, now: Time) -> io::Result<()> {
-        while let Some(mut run) = self.batcher.next_ready() {
-            let (route, packets) = (&*run.route, &run.storage.packets[..]);
-            let delivery = Delivery {
-                route,
-                from: run.from,
-                content: Content::Rtp,
-                packets,
-            };
-            self.fan_out.deliver(delivery, now)?;
-            let sent = self.clock.now();
-            for &arrival in &run.storage.arrivals {
-                self.residence.record(arrival, sent);
-            }
-            run.storage
+    fn send_ready(&mut self) -> io::Result<()> {
+        while let Some(Run {
+            route,
+            from,
+            mut storage,
+            ..
+        }) = self.batcher.next_ready()
+        {
+            self.send(
+                &route,
+                from,
+                Content::Rtp,
+                &storage.packets,
+                &storage.arrivals,
+            )?;
+            storage
                 .packets
                 .drain(..)
                 .for_each(|packet| self.pool.release(packet));
-            self.batcher.recycle(run.storage);
+            self.batcher.recycle(storage);
+            // Other workers' groups must not wait for the whole of this one's backlog.
+            self.send_borrowed()?;
+        }
+        Ok(())
+    }
+
+    fn send(
+        &mut self,
+        route: &Arc<Route>,
+        from: SocketAddr,
+        content: Content,
+        packets: &[Bytes],
+        arrivals: &[Time],
+    ) -> io::Result<()> {
+        self.splitter.reclaim(&mut self.pool, &mut self.residence);
+        let share = Share {
+            index: 0,
+            of: self.splitter.shares(route),
+        };
+        let delivery = Delivery {
+            route,
+            from,
+            content,
+            packets,
+            share,
+        };
+        let loan = match share.of {
+            1 => None,
+            _ => self.splitter.lend(delivery, arrivals, self.counters),
+        };
+        self.fan_out.deliver(delivery, self.clock.now())?;
+        let sent = self.clock.now();
+        match loan {
+            Some(loan) => loan.finish_share(sent),
+            None => arrivals
+                .iter()
+                .for_each(|&arrival| self.residence.record(arrival, sent)),
+        }
+        Ok(())
+    }
+
+    /// Sends the shares that wait now. Any that come meanwhile ring the doorbell again.
+    fn send_borrowed(&mut self) -> io::Result<()> {
+        for _ in 0..self.splitter.waiting() {
+            let Some((loan, share)) = self.splitter.borrow() else {
+                break;
+            };
+            if let Some(delivery) = loan.delivery(share) {
+                self.fan_out.deliver(delivery, self.clock.now())?;
+            }
+            loan.finish_share(self.clock.now());
         }
         Ok(())
     }

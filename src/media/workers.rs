@@ -18,10 +18,11 @@ use super::ingress::Ingress;
 use super::notice::{Notices, Notifier};
 use super::ports::{self, Channel, Ports};
 use super::residence::{self, Reader, Recorder};
+use super::split::{Mailbox, Splitter};
 use super::worker::Worker;
 use super::{DropReason, EngineKind, EngineReport, Notice, Settings, WorkerCounters, engine};
 use crate::policy::Table;
-use crate::sys::{self, BufferPool, Doorbell, Engine, Mmsg, Ring};
+use crate::sys::{self, BufferPool, Engine, Mmsg, Ring};
 use crate::wire::MediaKind;
 
 #[derive(Debug, thiserror::Error)]
@@ -89,17 +90,24 @@ impl Workers {
             ));
             settings.segmentation = false;
         }
-        let notices = Notices::new().map_err(|error| StartError::Engine(error.to_string()))?;
+        let failed = |error: io::Error| StartError::Engine(error.to_string());
+        let notices = Notices::new().map_err(failed)?;
+        let mailboxes = workers
+            .iter()
+            .map(|_| Mailbox::new())
+            .collect::<io::Result<_>>()
+            .map_err(failed)?;
         let crew = Crew {
             settings,
             table,
             notices: Arc::new(notices),
+            mailboxes,
             clock: Clock::start(),
         };
         let spawn_all = |engine| {
-            let places = crew.settings.cores.iter().zip(&workers);
+            let places = workers.iter().enumerate();
             places
-                .map(|(&core, ports)| Handle::spawn(&crew, engine, core, ports))
+                .map(|(place, ports)| Handle::spawn(&crew, engine, place, ports))
                 .collect()
         };
         let (handles, engine, reason): (Vec<_>, _, _) =
@@ -173,14 +181,23 @@ struct Crew {
     settings: Settings,
     table: Arc<Table>,
     notices: Arc<Notices>,
+    mailboxes: Arc<[Mailbox]>,
     clock: Clock,
 }
 
 /// What one worker shares with its handle.
 struct Shared {
     counters: CachePadded<Counters>,
-    doorbell: Doorbell,
+    mailboxes: Arc<[Mailbox]>,
+    /// Its place among the workers.
+    place: usize,
     stop: AtomicBool,
+}
+
+impl Shared {
+    fn doorbell(&self) -> &sys::Doorbell {
+        &self.mailboxes[self.place].doorbell
+    }
 }
 
 /// The readers' state. No worker takes its lock.
@@ -200,10 +217,12 @@ struct Handle {
 
 impl Handle {
     /// Returns once the worker is receiving, or has failed to.
-    fn spawn(crew: &Crew, engine: EngineKind, core: usize, ports: &Ports) -> io::Result<Self> {
+    fn spawn(crew: &Crew, engine: EngineKind, place: usize, ports: &Ports) -> io::Result<Self> {
+        let core = crew.settings.cores[place];
         let shared = Arc::new(Shared {
             counters: Default::default(),
-            doorbell: Doorbell::new()?,
+            mailboxes: crew.mailboxes.clone(),
+            place,
             stop: AtomicBool::new(false),
         });
         let (recorder, residence) = residence::channel();
@@ -261,7 +280,7 @@ impl Handle {
 impl Drop for Handle {
     fn drop(&mut self) {
         self.shared.stop.store(true, Ordering::Release);
-        self.shared.doorbell.ring();
+        self.shared.doorbell().ring();
         // A panic has been printed already, and there is nothing left to stop.
         let _ = self.thread.take().map(JoinHandle::join);
     }
@@ -279,7 +298,7 @@ impl Launch {
     fn run(self, engine: EngineKind, has_started: impl FnOnce()) -> io::Result<()> {
         sys::process::sharpen_timers();
         let settings = &self.crew.settings;
-        let (sockets, doorbell) = (&self.ports.sockets, &self.shared.doorbell);
+        let (sockets, doorbell) = (&self.ports.sockets, self.shared.doorbell());
         let mut pool = BufferPool::new(settings.packet_buffers, settings.max_packet_bytes);
         match engine {
             EngineKind::IoUring => {
@@ -303,10 +322,17 @@ impl Launch {
             settings,
             table,
             notices,
+            mailboxes,
             clock,
         } = self.crew;
         let counters = &*self.shared.counters;
         let worker = Worker {
+            splitter: Splitter::new(
+                mailboxes,
+                self.shared.place,
+                settings.split_receivers,
+                &pool,
+            ),
             pool,
             ingress: Ingress::new(table, Notifier::new(notices)),
             batcher: Batcher::new(settings.batch_window, settings.segmentation),

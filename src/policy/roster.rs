@@ -65,8 +65,21 @@ pub struct Receiver {
     pub peer: Arc<Peer>,
     /// Its place among the group's members.
     pub member: u32,
+    /// Spreads receivers evenly and lastingly over workers.
+    pub lot: u16,
     pub via: Option<IpAddr>,
     pub rtcp_mux: Option<bool>,
+}
+
+/// Multiplying by the golden ratio spaces the usual runs of addresses and ports more evenly than
+/// chance would.
+fn lot(address: SocketAddr) -> u16 {
+    let host = match address.ip() {
+        IpAddr::V4(ip) => ip.to_bits(),
+        IpAddr::V6(ip) => ip.to_bits() as u32,
+    };
+    let number = host.wrapping_add(u32::from(address.port()).wrapping_mul(251));
+    (number.wrapping_mul(0x9e37_79b9) >> 16) as u16
 }
 
 /// The members of one group. Clones share them, so a change of grant copies nothing.
@@ -98,6 +111,7 @@ impl Roster {
                         // `addresses` starts with the destinations, in the order of the kinds.
                         peer: peers[first + kind as usize].clone(),
                         member,
+                        lot: lot(policy.video),
                         via: policy.via,
                         rtcp_mux: policy.rtcp_mux,
                     });

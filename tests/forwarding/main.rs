@@ -16,3 +16,4 @@ mod real_links;
 mod revocation;
 mod sender_reports;
 mod sockets;
+mod split;

@@ -1,0 +1,215 @@
+//! Shares a large group's fan-out among workers.
+//!
+//! The worker that received a run lends it to others, and each serves its own share of the
+//! receivers from the same buffers. A receiver always falls in the same share, and each share passes
+//! through one queue, so its order is kept. The lender always lets go last, which brings the buffers
+//! back to the pool that they came from.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use crossbeam::atomic::AtomicCell;
+use crossbeam::queue::ArrayQueue;
+
+use super::DropReason;
+use super::clock::Time;
+use super::counters::Counters;
+use super::fan_out::{Content, Delivery, Share};
+use super::residence::Recorder;
+use crate::policy::Route;
+use crate::sys::{BufferPool, Doorbell, MAX_SEGMENTS};
+
+/// The most runs that one worker has out on loan, and that wait for one worker.
+const LOANS: usize = 512;
+/// Borrowers do not wake the lender when they finish, so it looks this often.
+const RECLAIM_INTERVAL: Duration = Duration::from_millis(2);
+
+/// How other threads reach one worker.
+pub(super) struct Mailbox {
+    pub doorbell: Doorbell,
+    shares: ArrayQueue<(Arc<Loan>, Share)>,
+}
+
+impl Mailbox {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            doorbell: Doorbell::new()?,
+            shares: ArrayQueue::new(LOANS),
+        })
+    }
+}
+
+/// A run that several workers send.
+pub(super) struct Loan {
+    /// `None` while it is not lent.
+    terms: Option<Terms>,
+    packets: Vec<Bytes>,
+    arrivals: Vec<Time>,
+    /// When the last share so far was sent.
+    finished: AtomicCell<Time>,
+}
+
+struct Terms {
+    route: Arc<Route>,
+    from: SocketAddr,
+    content: Content,
+    shares: u16,
+}
+
+impl Loan {
+    pub fn delivery(&self, share: Share) -> Option<Delivery<'_>> {
+        let Terms {
+            route,
+            from,
+            content,
+            ..
+        } = self.terms.as_ref()?;
+        Some(Delivery {
+            route,
+            from: *from,
+            content: *content,
+            packets: &self.packets,
+            share,
+        })
+    }
+
+    pub fn finish_share(&self, now: Time) {
+        let _ = self.finished.fetch_update(|last| Some(last.max(now)));
+    }
+}
+
+pub(super) struct Splitter {
+    mailboxes: Arc<[Mailbox]>,
+    /// This worker's place among the mailboxes.
+    own: usize,
+    /// The smallest group that is split; 0 for none.
+    threshold: usize,
+    spare: Vec<Arc<Loan>>,
+    lent: VecDeque<Arc<Loan>>,
+    /// How many more packets may be lent. A stalled borrower must not hold every buffer.
+    budget: usize,
+}
+
+impl Splitter {
+    pub fn new(mailboxes: Arc<[Mailbox]>, own: usize, threshold: usize, pool: &BufferPool) -> Self {
+        let threshold = if mailboxes.len() > 1 { threshold } else { 0 };
+        let loan = |_| {
+            Arc::new(Loan {
+                terms: None,
+                packets: Vec::with_capacity(MAX_SEGMENTS),
+                arrivals: Vec::with_capacity(MAX_SEGMENTS),
+                finished: AtomicCell::default(),
+            })
+        };
+        let loans = if threshold == 0 { 0 } else { LOANS };
+        Self {
+            mailboxes,
+            own,
+            threshold,
+            spare: (0..loans).map(loan).collect(),
+            lent: VecDeque::with_capacity(loans),
+            budget: pool.count() / 2,
+        }
+    }
+
+    /// How many workers are to send on this route.
+    pub fn shares(&self, route: &Route) -> u16 {
+        // Dealing the receivers anew could let this run overtake one that still waits elsewhere.
+        let mut unfinished = self
+            .lent
+            .iter()
+            .rev()
+            .filter_map(|loan| loan.terms.as_ref());
+        if let Some(terms) = unfinished.find(|terms| terms.route.group == route.group) {
+            return terms.shares;
+        }
+        // A share below half the threshold is not worth waking a worker for.
+        let worthwhile = (2 * route.receivers().len()).checked_div(self.threshold);
+        worthwhile.unwrap_or(1).clamp(1, self.mailboxes.len()) as u16
+    }
+
+    /// Hands every share but `delivery`'s own, the first, to the workers after this one.
+    pub fn lend(
+        &mut self,
+        delivery: Delivery<'_>,
+        arrivals: &[Time],
+        counters: &Counters,
+    ) -> Option<&Loan> {
+        let loan = self.open_loan(delivery, arrivals);
+        for index in 1..delivery.share.of {
+            let share = Share {
+                index,
+                ..delivery.share
+            };
+            let mailbox = &self.mailboxes[(self.own + usize::from(index)) % self.mailboxes.len()];
+            if loan
+                .as_ref()
+                .is_some_and(|loan| mailbox.shares.push((loan.clone(), share)).is_ok())
+            {
+                mailbox.doorbell.ring();
+            } else {
+                let missed = Delivery { share, ..delivery }.receivers().count();
+                counters
+                    .dropped(DropReason::WorkerBehind)
+                    .add(missed * delivery.packets.len());
+            }
+        }
+        self.lent.push_back(loan?);
+        self.lent.back().map(|loan| &**loan)
+    }
+
+    fn open_loan(&mut self, delivery: Delivery<'_>, arrivals: &[Time]) -> Option<Arc<Loan>> {
+        let Delivery {
+            route,
+            from,
+            content,
+            packets,
+            share,
+        } = delivery;
+        let budget = self.budget.checked_sub(packets.len())?;
+        let loan = Arc::get_mut(self.spare.last_mut()?)?;
+        loan.terms = Some(Terms {
+            route: route.clone(),
+            from,
+            content,
+            shares: share.of,
+        });
+        loan.packets.extend_from_slice(packets);
+        loan.arrivals.extend_from_slice(arrivals);
+        self.budget = budget;
+        self.spare.pop()
+    }
+
+    /// Takes back the loans that every borrower has finished with.
+    pub fn reclaim(&mut self, pool: &mut BufferPool, residence: &mut Recorder) {
+        while let Some(loan) = self.lent.front_mut().and_then(Arc::get_mut) {
+            let finished = loan.finished.take();
+            loan.arrivals
+                .drain(..)
+                .for_each(|arrival| residence.record(arrival, finished));
+            self.budget += loan.packets.len();
+            loan.packets
+                .drain(..)
+                .for_each(|packet| pool.release(packet));
+            loan.terms = None;
+            self.spare.extend(self.lent.pop_front());
+        }
+    }
+
+    pub fn next_reclaim(&self, now: Time) -> Option<Time> {
+        (!self.lent.is_empty()).then(|| now + RECLAIM_INTERVAL)
+    }
+
+    /// How many shares other workers have left for this one.
+    pub fn waiting(&self) -> usize {
+        self.mailboxes[self.own].shares.len()
+    }
+
+    pub fn borrow(&self) -> Option<(Arc<Loan>, Share)> {
+        self.mailboxes[self.own].shares.pop()
+    }
+}
