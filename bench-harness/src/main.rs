@@ -1,3 +1,4 @@
+mod traffic;
 mod report;
 
 fn main() {}

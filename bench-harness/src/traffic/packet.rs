@@ -1,0 +1,114 @@
+//! What a packet holds.
+//!
+//! ```text
+//! RTP header | H.264 payload | load (4) | stream (4) | sequence (8) | check (4)
+//! ```
+//!
+//! A relay may rewrite the header, so the stamp at the end alone names the packet.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::LazyLock;
+
+use mcrelay::wire::Ssrc;
+use mcrelay::wire::h264::CLOCK_RATE;
+use mcrelay::wire::rtp::{FIXED_HEADER_LEN, Header};
+
+use super::load::{Schedule, Slot};
+
+pub(super) const STAMP_BYTES: usize = 20;
+pub(crate) const MIN_PACKET_BYTES: usize = 64;
+
+/// The stream of the packets that are sent without a grant.
+pub(super) const UNGRANTED: u32 = u32::MAX;
+
+const PAYLOAD_TYPE: u8 = 96;
+/// So that every run of some length passes the wrap of the RTP sequence number.
+const FIRST_RTP_SEQUENCE: u16 = 65_000;
+const NOISE_OFFSETS: usize = 4096;
+
+/// A synthetic payload is a stretch of this, so that neighbouring packets differ in every byte.
+static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let mut noise = vec![0; NOISE_OFFSETS + usize::from(u16::MAX)];
+    fastrand::Rng::with_seed(6184).fill(&mut noise);
+    noise
+});
+
+#[derive(Clone, Copy, Debug, Hash)]
+pub(super) struct Stamp {
+    pub load: u32,
+    pub stream: u32,
+    pub sequence: u64,
+}
+
+impl Stamp {
+    /// Both ends compute this, so they must be the same build.
+    fn check(self) -> u32 {
+        let mut hasher = DefaultHasher::new();
+        self.hash(&mut hasher);
+        hasher.finish() as u32
+    }
+
+    /// `None` if the packet does not end in an undamaged stamp.
+    pub fn read(packet: &[u8]) -> Option<Self> {
+        let (rest, check) = packet.split_last_chunk()?;
+        let (rest, sequence) = rest.split_last_chunk()?;
+        let (rest, stream) = rest.split_last_chunk()?;
+        let stamp = Self {
+            load: u32::from_be_bytes(*rest.last_chunk()?),
+            stream: u32::from_be_bytes(*stream),
+            sequence: u64::from_be_bytes(*sequence),
+        };
+        (stamp.check() == u32::from_be_bytes(*check)).then_some(stamp)
+    }
+}
+
+/// Replaces the contents of `packet` with a packet of the schedule.
+pub(super) fn write(schedule: &Schedule, stream: u32, sequence: u64, packet: &mut Vec<u8>) {
+    let stamp = Stamp {
+        load: schedule.id,
+        stream,
+        sequence,
+    };
+    let check = stamp.check();
+    let (slot, frame) = schedule.locate(stream, sequence);
+    let header = Header {
+        marker: slot.ends_frame,
+        payload_type: PAYLOAD_TYPE,
+        sequence: FIRST_RTP_SEQUENCE.wrapping_add(sequence as u16),
+        timestamp: (schedule.frame_time(frame) * f64::from(CLOCK_RATE)) as u64 as u32,
+        ssrc: Ssrc(schedule.id.wrapping_add(stream)),
+    };
+    packet.clear();
+    packet.extend_from_slice(&header.to_bytes());
+    if let Some(payload) = &slot.payload {
+        packet.extend_from_slice(payload);
+    } else {
+        packet.extend_from_slice(&nal_header(slot));
+        let length = schedule.packet_bytes - STAMP_BYTES - packet.len();
+        packet.extend_from_slice(&NOISE[check as usize % NOISE_OFFSETS..][..length]);
+    }
+    packet.extend_from_slice(&stamp.load.to_be_bytes());
+    packet.extend_from_slice(&stream.to_be_bytes());
+    packet.extend_from_slice(&sequence.to_be_bytes());
+    packet.extend_from_slice(&check.to_be_bytes());
+}
+
+/// A synthetic frame is one slice: a single NAL unit, or FU-A fragments (RFC 6184, 5.6 and 5.8).
+fn nal_header(slot: &Slot) -> [u8; 2] {
+    const REFERENCE: u8 = 0x60;
+    const FU_A: u8 = 28;
+    const FIRST_MACROBLOCK: u8 = 0x80;
+    let slice = if slot.frame == 0 { 5 } else { 1 };
+    if slot.begins_frame && slot.ends_frame {
+        return [REFERENCE | slice, FIRST_MACROBLOCK];
+    }
+    let position = u8::from(slot.begins_frame) << 7 | u8::from(slot.ends_frame) << 6;
+    [REFERENCE | FU_A, position | slice]
+}
+
+/// Whether `arrived` is an RTP packet with the marker and the payload of `sent`.
+pub(super) fn same_content(sent: &[u8], arrived: &[u8]) -> bool {
+    let marker = |packet| Header::parse(packet).map(|header| header.marker);
+    sent.get(FIXED_HEADER_LEN..) == arrived.get(FIXED_HEADER_LEN..)
+        && marker(sent) == marker(arrived)
+}
