@@ -22,7 +22,7 @@ use crate::config::{Fault, Token};
 use crate::control::{Defined, Node};
 use problem::Problem;
 
-pub(crate) use server::{bind, serve};
+pub(crate) use server::{MAX_CONNECTIONS, bind, serve};
 
 type NodeState = axum::extract::State<Arc<Node>>;
 

@@ -19,7 +19,7 @@ use tracing::warn;
 
 use crate::control::LogLimit;
 
-const MAX_CONNECTIONS: usize = 1024;
+pub(crate) const MAX_CONNECTIONS: usize = 1024;
 const MAX_HEAD_BYTES: usize = 32 << 10;
 /// How long a client may take to send the next request's head, or leave a reply unread.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);

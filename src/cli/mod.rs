@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod doctor;
 pub mod http;
 mod serve;
 
@@ -18,6 +19,8 @@ enum Command {
     Serve(serve::Args),
     /// Validate a config file
     Check(check::Args),
+    /// Say what this host offers the relay, and what to tune
+    Doctor(doctor::Args),
 }
 
 /// Runs the command that the process's arguments name.
@@ -26,5 +29,6 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args),
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
+        Command::Doctor(args) => doctor::run(args),
     }
 }

@@ -20,5 +20,6 @@ mod workers;
 pub use counters::{DropReason, WorkerCounters};
 pub use engine::{EngineKind, EngineReport};
 pub use notice::Notice;
+pub(crate) use ports::{files_needed, sockets_per_port};
 pub use settings::{EngineChoice, Settings};
 pub use workers::{StartError, Workers};

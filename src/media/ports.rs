@@ -134,11 +134,8 @@ pub(super) fn bind(settings: &Settings) -> Result<Bound, StartError> {
         .into_iter()
         .zip([&settings.video, &settings.audio])
     {
-        let has_ipv4 = configured.iter().any(SocketAddr::is_ipv4);
         for &address in configured {
-            // `[::]` means IPv4 too. A socket of its own keeps mapped addresses out of the relay.
-            let dual = address.is_ipv6() && address.ip().is_unspecified() && !has_ipv4;
-            let firsts = claim(kind, address, dual, options)?;
+            let firsts = claim(kind, address, is_dual(address, configured), options)?;
             bound.addresses[kind as usize].push(firsts[0].1);
             for (channel, address, first) in firsts {
                 bound
@@ -148,6 +145,24 @@ pub(super) fn bind(settings: &Settings) -> Result<Bound, StartError> {
         }
     }
     Ok(bound)
+}
+
+/// `[::]` means IPv4 too. A socket of its own keeps mapped addresses out of the relay.
+fn is_dual(address: SocketAddr, configured: &[SocketAddr]) -> bool {
+    address.ip().is_unspecified() && !configured.iter().any(SocketAddr::is_ipv4)
+}
+
+/// How many sockets a worker opens on an RTP port, if each is granted `granted` bytes to send.
+pub(crate) fn sockets_per_port(send_buffer_bytes: usize, granted: usize) -> usize {
+    send_buffer_bytes.div_ceil(granted).clamp(1, MAX_SIBLINGS)
+}
+
+/// The descriptors that all workers hold: each has its sockets, a doorbell and an engine.
+pub(crate) fn files_needed(settings: &Settings, granted: usize) -> usize {
+    let pairs =
+        |all: &[SocketAddr]| all.len() + all.iter().filter(|&&one| is_dual(one, all)).count();
+    let per_pair = sockets_per_port(settings.send_buffer_bytes, granted) + 1;
+    settings.cores.len() * ((pairs(&settings.video) + pairs(&settings.audio)) * per_pair + 2)
 }
 
 type Claimed = (Channel, SocketAddr, UdpSocket);
@@ -203,10 +218,7 @@ impl Bound {
     ) -> io::Result<()> {
         let (receive_bytes, send_bytes) = socket::buffer_bytes(&first)?;
         let siblings = match channel {
-            Channel::Rtp => options
-                .send_buffer_bytes
-                .div_ceil(send_bytes)
-                .clamp(1, MAX_SIBLINGS),
+            Channel::Rtp => sockets_per_port(options.send_buffer_bytes, send_bytes),
             Channel::Rtcp => 1,
         };
         if receive_bytes < options.receive_buffer_bytes && self.warnings.is_empty() {

@@ -15,6 +15,7 @@
 
 mod doorbell;
 mod engine;
+pub(crate) mod host;
 mod message;
 mod mmsg;
 mod pool;

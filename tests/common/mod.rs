@@ -9,6 +9,7 @@ mod engine;
 mod metrics;
 pub mod packets;
 mod relay;
+mod sandbox;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -19,6 +20,7 @@ pub use engine::{Engine, skip};
 pub use metrics::Metrics;
 pub use packets::Stream;
 pub use relay::{Failure, Relay, Setup};
+pub use sandbox::with_io_uring_refused;
 
 /// The longest wait for something that should happen at once. Only a failing test waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(30);

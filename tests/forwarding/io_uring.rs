@@ -1,30 +1,15 @@
 //! Hosts that refuse or limit io_uring, and the ways in which a ring runs dry.
 
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
-
 use crate::call::{Call, expect_no_helper_threads};
-use crate::common::{Engine, Failure, Relay, Setup};
+use crate::common::{Engine, Failure, Relay, Setup, with_io_uring_refused};
 
 crate::on_both_engines!(
     a_burst_larger_than_the_buffer_ring_loses_nothing,
     no_work_moves_to_kernel_helper_threads,
 );
 
-/// Starts a relay that gets `EPERM` from `io_uring_setup`, as under Docker's default profile.
 fn start_with_io_uring_refused(engine: Engine) -> Result<Relay, Failure> {
-    let filter = SeccompFilter::new(
-        [(libc::SYS_io_uring_setup, Vec::new())].into(),
-        SeccompAction::Allow,
-        SeccompAction::Errno(libc::EPERM as u32),
-        std::env::consts::ARCH.try_into().unwrap(),
-    );
-    let program: BpfProgram = filter.unwrap().try_into().unwrap();
-    // The filter stays with this one thread and the children that it starts.
-    let starter = std::thread::spawn(move || {
-        seccompiler::apply_filter(&program).unwrap();
-        Setup::new(engine).try_start()
-    });
-    starter.join().unwrap()
+    with_io_uring_refused(|| Setup::new(engine).try_start())
 }
 
 fn engine_reason(relay: &Relay) -> String {
