@@ -4,7 +4,7 @@ mod check;
 mod demo;
 mod doctor;
 pub mod http;
-mod serve;
+pub mod serve;
 
 use std::process::ExitCode;
 

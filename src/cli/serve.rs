@@ -11,13 +11,13 @@ use tracing::{info, warn};
 use crate::{Config, Relay};
 
 #[derive(Debug, clap::Args)]
-pub(super) struct Args {
+pub struct Args {
     /// The config file; without one the relay listens on loopback and has no groups
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
 }
 
-pub(super) fn run(args: Args) -> ExitCode {
+pub fn run(args: Args) -> ExitCode {
     // Reporting a failed write would panic, and a closed log must not stop the video.
     tracing_subscriber::fmt()
         .with_writer(io::stderr)

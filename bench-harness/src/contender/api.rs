@@ -1,0 +1,103 @@
+//! mcrelay's HTTP API, as far as the harness uses it.
+
+use std::net::SocketAddr;
+
+use anyhow::{Result, bail};
+use mcrelay::cli::http::{ApiError, Client};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{GroupPlan, Topology};
+use crate::rig::Namespace;
+
+/// Works from any thread and either side of a rig. Transmitters are named by their place in
+/// [`GroupPlan::transmitters`].
+pub struct Api {
+    client: Client,
+    side: Namespace,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Status {
+    pub version: String,
+    pub engine: String,
+    pub engine_reason: String,
+    pub cores: Vec<usize>,
+    pub listen: Listeners,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Listeners {
+    pub video: Vec<SocketAddr>,
+}
+
+impl Api {
+    pub(super) fn new(authority: &str, token: Option<String>, side: Namespace) -> Self {
+        let client = Client::new(authority, token);
+        Self { client, side }
+    }
+
+    /// Returns once the grant is in force. A group has one at a time, so revoke the other first.
+    pub fn grant(&self, group: &str, transmitter: usize) -> Result<()> {
+        let member = transmitter_id(transmitter);
+        let path = ["v1", "groups", group, "transmissions", &member];
+        let reply: Value = self.call(|client| client.put(&path, &json!({})))?;
+        if reply["state"] != "granted" {
+            bail!("{member} of group {group} was not granted: {reply}");
+        }
+        Ok(())
+    }
+
+    pub fn revoke(&self, group: &str, transmitter: usize) -> Result<()> {
+        let member = transmitter_id(transmitter);
+        let path = ["v1", "groups", group, "transmissions", &member];
+        Ok(self.call(|client| client.delete(&path))?)
+    }
+
+    /// The text of `/metrics`.
+    pub fn metrics(&self) -> Result<String> {
+        Ok(self.call(|client| client.get_text(&["metrics"]))?)
+    }
+
+    pub(super) fn status(&self) -> Result<Status> {
+        Ok(self.call(|client| client.get(&["v1", "status"]))?)
+    }
+
+    /// Fails if a group of `topology` exists, since a `PUT` would change someone else's.
+    pub(super) fn check_absent(&self, topology: &Topology) -> Result<()> {
+        for GroupPlan { id, .. } in &topology.groups {
+            match self.call(|client| client.get_text(&["v1", "groups", id])) {
+                Err(ApiError::Refused { status, .. }) if status == 404 => {}
+                Err(error) => return Err(error.into()),
+                Ok(_) => bail!("the relay already has a group {id:?}; remove it if it is unused"),
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn create(&self, group: &GroupPlan) -> Result<()> {
+        let transmitters = group.transmitters.iter().enumerate().map(|(index, video)| {
+            let id = transmitter_id(index);
+            json!({"id": id, "video": video, "role": "send_only", "granted": index == 0})
+        });
+        let receivers = group.receivers.iter().enumerate().map(|(index, video)| {
+            json!({"id": format!("receiver-{index}"), "video": video, "role": "receive_only"})
+        });
+        let body = json!({"members": transmitters.chain(receivers).collect::<Vec<_>>()});
+        let path = ["v1", "groups", &group.id];
+        self.call(|client| client.put::<serde::de::IgnoredAny>(&path, &body))?;
+        Ok(())
+    }
+
+    pub(super) fn remove(&self, group: &str) -> Result<(), ApiError> {
+        self.call(|client| client.delete(&["v1", "groups", group]))
+    }
+
+    fn call<T>(&self, request: impl FnOnce(&Client) -> T) -> T {
+        self.side.within(|| request(&self.client))
+    }
+}
+
+fn transmitter_id(index: usize) -> String {
+    format!("transmitter-{index}")
+}
