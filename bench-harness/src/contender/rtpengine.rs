@@ -21,8 +21,9 @@ const LAST_PORT: u64 = 65_000;
 /// Descriptors for what is not media.
 const SPARE_FILES: u64 = 100;
 
-/// What it logs when it finds a socket's queue too long once too often, and stops reading it.
-pub(super) const CUT_OFF: &str = "UDP receive queue exceeded";
+/// What it logs when it leaves a socket after 50 packets in a row, and after several such times.
+const LEFT_QUEUE: &str = "Too many packets in UDP receive queue";
+const GAVE_UP: &str = "UDP receive queue exceeded";
 
 pub(super) fn start(launcher: &Launcher, topology: &Topology) -> Result<Started> {
     let parties = (topology.groups.len() + topology.receivers()) as u64;
@@ -38,9 +39,9 @@ pub(super) fn start(launcher: &Launcher, topology: &Topology) -> Result<Started>
     let rig = launcher.rig;
     let port = free_addresses(rig, 1)?[0].port();
     let control = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-    // Level 3 logs errors alone. The timeouts would otherwise end a quiet call after a minute.
+    // Level 4 logs only trouble. The timeouts would otherwise end a quiet call after a minute.
     let arguments = format!(
-        "--config-file=none -f -E -L 3 -t -1 -i {} -n {control} -m {FIRST_PORT} -M {LAST_PORT} \
+        "--config-file=none -f -E -L 4 -t -1 -i {} -n {control} -m {FIRST_PORT} -M {LAST_PORT} \
          --num-threads {} --timeout 90000 --silent-timeout 90000",
         rig.relay_ip(),
         launcher.cores.len(),
@@ -75,6 +76,32 @@ pub(super) fn start(launcher: &Launcher, topology: &Topology) -> Result<Started>
         version,
         api: None,
     })
+}
+
+/// Whether it has stopped reading one of its `ingress` sockets.
+pub(super) fn cut_off(process: &Process, ingress: &[SocketAddr]) -> Result<bool> {
+    let log = process.log()?;
+    if log.contains(GAVE_UP) || !log.contains(LEFT_QUEUE) {
+        return Ok(log.contains(GAVE_UP));
+    }
+    // Only a new packet brings it back to a queue that it left. A full socket takes none, so it
+    // can also stop for good without saying so.
+    let before = queued_bytes(process, ingress)?;
+    std::thread::sleep(Duration::from_millis(200));
+    Ok(before > 0 && queued_bytes(process, ingress)? >= before)
+}
+
+fn queued_bytes(process: &Process, sockets: &[SocketAddr]) -> Result<u64> {
+    let table = fs::read_to_string(format!("/proc/{}/net/udp", process.id))?;
+    let second_half = |field: &str| u64::from_str_radix(field.split_once(':')?.1, 16).ok();
+    let queue = |row: &str| {
+        // slot, local address:port, remote address:port, state, send queue:receive queue
+        let mut fields = row.split_whitespace();
+        let port = second_half(fields.nth(1)?)?;
+        let wanted = sockets.iter().any(|to| u64::from(to.port()) == port);
+        second_half(fields.nth(2)?).filter(|_| wanted)
+    };
+    Ok(table.lines().filter_map(queue).sum())
 }
 
 /// rtpengine has no setting for its socket buffers, and the system's default is not ours to change.

@@ -108,9 +108,9 @@ impl Running {
 
     /// Whether rtpengine has stopped reading a stream for good, as it does after finding over 50
     /// packets queued several times. What it loses from then on says nothing about its cost.
+    /// Ask once the load has ended.
     pub fn cut_off(&self) -> Result<bool> {
-        let log = self.process.as_ref().map(Process::log).transpose()?;
-        Ok(log.is_some_and(|log| log.contains(rtpengine::CUT_OFF)))
+        (self.process.as_ref()).map_or(Ok(false), |child| rtpengine::cut_off(child, &self.ingress))
     }
 }
 
