@@ -30,6 +30,7 @@ fn grant(writer: &mut Writer, group: u32, roster: Roster, member: usize) {
     let id = writer.new_grant().unwrap();
     let grants = vec![GrantPolicy {
         member,
+        transmitter: MemberPolicy::at(address(group, member as u32)),
         id,
         video_ssrc: None,
         audio_ssrc: None,

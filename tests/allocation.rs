@@ -49,6 +49,7 @@ fn relay_and_count(engine: EngineChoice, zero_copy: bool, worker_count: usize) {
         dscp: Dscp::DEFAULT,
         grants: vec![GrantPolicy {
             member: 0,
+            transmitter: members[0],
             id,
             video_ssrc: None,
             audio_ssrc: None,

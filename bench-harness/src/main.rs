@@ -1,4 +1,4 @@
-mod traffic;
 mod report;
+mod traffic;
 
 fn main() {}

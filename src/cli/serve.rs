@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
-use crate::{Config, Relay};
+use crate::{Config, Relay, sys};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -35,6 +35,8 @@ pub fn run(args: Args) -> ExitCode {
 
 fn serve(args: Args) -> Result<(), Box<dyn Error>> {
     let config = args.config.map(Config::load).transpose()?;
+    // The text of a large file would otherwise stay resident.
+    sys::process::release_freed_memory();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_io()
         .build()?;
@@ -43,6 +45,7 @@ fn serve(args: Args) -> Result<(), Box<dyn Error>> {
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut hangup = signal(SignalKind::hangup())?;
         let mut relay = Relay::start(config.unwrap_or_default())?;
+        sys::process::release_freed_memory();
         let _ = writeln!(
             io::stdout(),
             "ready api={} video={} audio={} engine={}",

@@ -77,7 +77,7 @@ pub struct Member {
         skip_serializing_if = "Option::is_none"
     )]
     #[schema(value_type = Option<String>, example = "127.0.0.1:6002")]
-    pub audio: Option<SocketAddr>,
+    pub audio: Option<Box<SocketAddr>>,
     /// Where it sends from, if not from `video`. With no port, from any port.
     #[serde(
         default,
@@ -85,7 +85,7 @@ pub struct Member {
         skip_serializing_if = "Option::is_none"
     )]
     #[schema(value_type = Option<String>, example = "127.0.0.1")]
-    pub source: Option<Source>,
+    pub source: Option<Box<Source>>,
     /// Where it sends audio from, if not from `source`, `video` or `audio`.
     #[serde(
         default,
@@ -93,7 +93,7 @@ pub struct Member {
         skip_serializing_if = "Option::is_none"
     )]
     #[schema(value_type = Option<String>)]
-    pub audio_source: Option<Source>,
+    pub audio_source: Option<Box<Source>>,
     /// The only SSRC admitted for its video.
     #[serde(
         default,
@@ -117,7 +117,7 @@ pub struct Member {
         skip_serializing_if = "Option::is_none"
     )]
     #[schema(value_type = Option<String>)]
-    pub via: Option<IpAddr>,
+    pub via: Option<Box<IpAddr>>,
     /// Whether it takes RTCP on its RTP port (true) or on the next port up (false).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rtcp_mux: Option<bool>,
@@ -133,6 +133,9 @@ pub struct Member {
     #[serde(default)]
     pub granted: bool,
 }
+
+// A relay holds up to a million members, and most leave most keys out: box a large optional value.
+const _: () = assert!(size_of::<Member>() <= 128);
 
 /// Whether the relay may look into a group's payloads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

@@ -61,8 +61,8 @@ impl Member {
 
     /// Without `listen`, leaves out the rules that need it.
     pub(super) fn faults_on(&self, listen: Option<&Listen>) -> Vec<Fault> {
-        let source = |field, source: Option<Source>| {
-            source.map(|Source { ip, port }| {
+        let source = |field, source: Option<&Source>| {
+            source.map(|&Source { ip, port }| {
                 check_unicast(field, ip, port)?;
                 listen.map_or(Ok(()), |listen| {
                     check_reachable(field, (ip, port.unwrap_or(0)).into(), listen)
@@ -72,10 +72,11 @@ impl Member {
         let checks = [
             Some(self.check_destination("video", self.video, listen)),
             self.audio
-                .map(|audio| self.check_destination("audio", audio, listen)),
-            source("source", self.source),
-            source("audio_source", self.audio_source),
-            self.via.map(|via| self.check_via(via, listen)),
+                .as_deref()
+                .map(|&audio| self.check_destination("audio", audio, listen)),
+            source("source", self.source.as_deref()),
+            source("audio_source", self.audio_source.as_deref()),
+            self.via.as_deref().map(|&via| self.check_via(via, listen)),
             Some(self.check_granted()),
         ];
         checks
@@ -101,9 +102,12 @@ impl Member {
 
     /// The addresses the relay sends RTP to, each with its key.
     pub(super) fn destinations(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
-        [("video", Some(self.video)), ("audio", self.audio)]
-            .into_iter()
-            .filter_map(|(field, address)| Some((field, address.filter(|_| self.role.receives())?)))
+        [
+            ("video", Some(self.video)),
+            ("audio", self.audio.as_deref().copied()),
+        ]
+        .into_iter()
+        .filter_map(|(field, address)| Some((field, address.filter(|_| self.role.receives())?)))
     }
 
     fn check_granted(&self) -> Result<(), Fault> {

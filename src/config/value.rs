@@ -100,6 +100,12 @@ impl<T: Readable> Readable for Option<T> {
     }
 }
 
+impl<T: Readable> Readable for Box<T> {
+    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        T::read(deserializer).map(Self::new)
+    }
+}
+
 const ADDRESS: &str =
     r#"an IP address and a port, such as "192.0.2.7:5004" or "[2001:db8::7]:5004""#;
 

@@ -163,6 +163,7 @@ impl Group {
             let member = place(&self.members, holder).ok()?;
             Some(GrantPolicy {
                 member,
+                transmitter: member_policy(&self.members[member]),
                 id: *id,
                 video_ssrc: self.members[member].ssrc,
                 audio_ssrc: self.members[member].audio_ssrc,
@@ -189,7 +190,8 @@ pub(super) fn merged(present: &[Member], defined: &[Member]) -> Vec<Member> {
 
 /// Refuses the first of `defined` that would receive at the address of another of `members`.
 pub(super) fn check_clashes(members: &[Member], defined: &[Member]) -> Result<(), Refusal> {
-    let addresses = |member: &Member| [Some(member.video), member.audio].into_iter().flatten();
+    let addresses =
+        |member: &Member| std::iter::once(member.video).chain(member.audio.as_deref().copied());
     let mut sharing: HashMap<SocketAddr, Vec<&Member>> = defined
         .iter()
         .flat_map(addresses)
@@ -235,10 +237,10 @@ fn rights(member: &Member) -> Rights {
 pub(super) fn member_policy(member: &Member) -> MemberPolicy {
     MemberPolicy {
         video: member.video,
-        audio: member.audio,
-        source: member.source,
-        audio_source: member.audio_source,
-        via: member.via,
+        audio: member.audio.as_deref().copied(),
+        source: member.source.as_deref().copied(),
+        audio_source: member.audio_source.as_deref().copied(),
+        via: member.via.as_deref().copied(),
         rtcp_mux: member.rtcp_mux,
         receives: member.role.receives(),
     }

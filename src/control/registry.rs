@@ -39,7 +39,8 @@ pub(crate) struct Registry {
     /// As bound, so that a port chosen by the kernel counts as the relay's own.
     listen: Listen,
     writer: Writer,
-    groups: BTreeMap<GroupId, Group>,
+    /// Boxed, because the map's nodes are often half empty.
+    groups: BTreeMap<GroupId, Box<Group>>,
     next_key: u64,
     /// Groups in which somebody waits only because the node holds [`MAX_GRANTS`].
     starved: BTreeSet<GroupId>,
@@ -71,6 +72,7 @@ impl Registry {
     pub fn group(&self, id: &GroupId) -> Result<&Group, Refusal> {
         self.groups
             .get(id)
+            .map(Box::as_ref)
             .ok_or_else(|| Refusal::NoGroup(id.clone()))
     }
 
@@ -78,7 +80,7 @@ impl Registry {
     pub fn groups_after(&self, after: Option<&str>) -> impl Iterator<Item = &Group> {
         let start = after.map_or(Bound::Unbounded, Bound::Excluded);
         let range = self.groups.range::<str, _>((start, Bound::Unbounded));
-        range.map(|(_, group)| group)
+        range.map(|(_, group)| &**group)
     }
 
     /// Where a granted member's stream seems to come from, if not from its own address.
@@ -114,7 +116,8 @@ impl Registry {
         let group = self.groups.entry(id.clone()).or_insert_with(|| {
             self.next_key += 1;
             self.totals.groups += 1;
-            Group::new(GroupKey(self.next_key), settings.clone(), origin.clone())
+            let key = GroupKey(self.next_key);
+            Box::new(Group::new(key, settings.clone(), origin.clone()))
         });
         group.settings = settings;
         self.change(&id, now, |group| {

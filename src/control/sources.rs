@@ -41,7 +41,7 @@ impl Stream {
 }
 
 pub(super) struct SourceWatch {
-    streams: HashMap<(GrantId, MediaKind), Stream>,
+    streams: HashMap<(GrantId, MediaKind), Box<Stream>>,
     by_signature: BTreeMap<Signature, BTreeSet<GrantId>>,
     mismatch_log: LogLimit,
     stranger_log: LogLimit,
@@ -82,7 +82,7 @@ impl SourceWatch {
                 heard: self.remove(grant, kind).and_then(|old| old.heard),
                 mismatch: None,
             };
-            self.insert(grant, kind, stream);
+            self.insert(grant, kind, Box::new(stream));
         }
     }
 
@@ -172,7 +172,7 @@ impl SourceWatch {
         }
     }
 
-    fn insert(&mut self, grant: GrantId, kind: MediaKind, stream: Stream) {
+    fn insert(&mut self, grant: GrantId, kind: MediaKind, stream: Box<Stream>) {
         self.by_signature
             .entry(stream.signature(kind))
             .or_default()
@@ -180,7 +180,7 @@ impl SourceWatch {
         self.streams.insert((grant, kind), stream);
     }
 
-    fn remove(&mut self, grant: GrantId, kind: MediaKind) -> Option<Stream> {
+    fn remove(&mut self, grant: GrantId, kind: MediaKind) -> Option<Box<Stream>> {
         let stream = self.streams.remove(&(grant, kind))?;
         let signature = stream.signature(kind);
         let grants = self.by_signature.get_mut(&signature)?;

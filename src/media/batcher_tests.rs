@@ -45,6 +45,7 @@ impl Bench {
             dscp: Dscp::DEFAULT,
             grants: vec![GrantPolicy {
                 member: 0,
+                transmitter: MemberPolicy::at(from),
                 id,
                 video_ssrc: None,
                 audio_ssrc: None,

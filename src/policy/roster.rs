@@ -88,7 +88,6 @@ pub struct Roster(Arc<Members>);
 
 #[derive(Debug)]
 struct Members {
-    members: Box<[MemberPolicy]>,
     receivers: [Box<[Receiver]>; 2],
     peers: Box<[Arc<Peer>]>,
     /// Who has named which address and port, sorted. Empty unless somebody sends from any port.
@@ -130,15 +129,10 @@ impl Roster {
             claims.sort_unstable();
         }
         Self(Arc::new(Members {
-            members: members.into(),
             receivers: receivers.map(Vec::into_boxed_slice),
             peers: peers.into(),
             claims: claims.into(),
         }))
-    }
-
-    pub(super) fn member(&self, index: usize) -> &MemberPolicy {
-        &self.0.members[index]
     }
 
     /// In the order of the members.

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::{Peer, Receiver, Roster, Source};
+use super::{MemberPolicy, Peer, Receiver, Roster, Source};
 use crate::wire::{Dscp, MediaKind, Ssrc};
 
 /// The most grants held at one time, over all groups. Workers keep a slot of state for each.
@@ -31,6 +31,8 @@ impl GrantId {
 pub struct GrantPolicy {
     /// The transmitter's place in the roster.
     pub member: usize,
+    /// Says where it sends from. The roster keeps that for nobody, since few members transmit.
+    pub transmitter: MemberPolicy,
     pub id: GrantId,
     pub video_ssrc: Option<Ssrc>,
     pub audio_ssrc: Option<Ssrc>,
@@ -46,6 +48,7 @@ pub struct Route {
     /// The transmitter's place among the members. It does not get its own packets.
     pub transmitter: u32,
     pub(super) ssrc: Option<Ssrc>,
+    sources: [Option<Source>; 2],
     pub(super) roster: Roster,
     /// The transmitter's place among the receivers, if it is one.
     own_receiver: Option<usize>,
@@ -61,6 +64,7 @@ impl Route {
     ) -> Self {
         let transmitter = grant.member as u32;
         let receivers = roster.receivers(kind);
+        let mut sources = grant.transmitter.sources(kind);
         Self {
             group,
             grant: grant.id,
@@ -71,6 +75,7 @@ impl Route {
                 MediaKind::Video => grant.video_ssrc,
                 MediaKind::Audio => grant.audio_ssrc,
             },
+            sources: [sources.next(), sources.next()],
             roster: roster.clone(),
             own_receiver: receivers
                 .binary_search_by_key(&transmitter, |r| r.member)
@@ -105,9 +110,7 @@ impl Route {
     }
 
     pub(super) fn sources(&self) -> impl Iterator<Item = Source> + use<> {
-        self.roster
-            .member(self.transmitter as usize)
-            .sources(self.kind)
+        self.sources.into_iter().flatten()
     }
 
     pub(super) fn same_stream(&self, other: &Self) -> bool {
@@ -117,7 +120,7 @@ impl Route {
     pub(super) fn same_as(&self, other: &Self) -> bool {
         self.same_stream(other)
             && self.roster.is(&other.roster)
-            && (self.dscp, self.transmitter, self.ssrc)
-                == (other.dscp, other.transmitter, other.ssrc)
+            && (self.dscp, self.transmitter, self.ssrc, self.sources)
+                == (other.dscp, other.transmitter, other.ssrc, other.sources)
     }
 }

@@ -24,6 +24,7 @@ fn publish(
 ) {
     let grant = |&(member, ssrc): &(usize, Option<u32>)| GrantPolicy {
         member,
+        transmitter: members[member],
         id: writer.new_grant().unwrap(),
         video_ssrc: ssrc.map(Ssrc),
         audio_ssrc: None,

@@ -20,3 +20,9 @@ pub fn sharpen_timers() {
     // SAFETY: this prctl takes a number of nanoseconds and no pointer.
     unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1_000 as libc::c_ulong) };
 }
+
+/// Returns freed memory to the kernel. Left alone, mimalloc does so only when it next has work.
+pub fn release_freed_memory() {
+    // SAFETY: it takes no pointer, and any thread may call it at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) };
+}
