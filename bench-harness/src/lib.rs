@@ -1,6 +1,17 @@
-//! What `mcrelay-bench` measures and where: the rigs, the relays and their usage. It is a library
-//! for the sake of the harness's own tests, and may change in any release.
+//! The load harness of mcrelay. It is a library for the sake of its own tests, and may change in
+//! any release.
 
+mod bench;
+mod capacity;
+mod input;
+mod interrupt;
+mod report;
+mod scenario;
+mod targets;
+mod traffic;
+mod trial;
+
+pub mod cli;
 pub mod contender;
 pub mod rig;
 pub mod usage;

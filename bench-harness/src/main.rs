@@ -1,4 +1,6 @@
-mod report;
-mod traffic;
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    mcrelay_bench::cli::main()
+}

@@ -14,7 +14,7 @@ type Refusal = (Option<usize>, Fault);
 const SAVE_AS_UTF8: &str = "save the file as UTF-8";
 
 /// The text of a file of at most `limit` bytes.
-pub(super) fn read(path: &Path, limit: u64) -> Result<String, Refusal> {
+pub fn read(path: &Path, limit: u64) -> Result<String, Refusal> {
     let file = File::open(path).map_err(unreadable)?;
     let size = file.metadata().map_err(unreadable)?.len();
     check_size(size, limit)?;

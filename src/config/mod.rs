@@ -7,7 +7,7 @@
 //! To add a key, add a field to its struct and a row to `docs/configuration.md`. To add a table,
 //! also read it in `file` and name it in `suggest`.
 
-mod encoding;
+pub mod encoding;
 mod fault;
 mod file;
 mod group;

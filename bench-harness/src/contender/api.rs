@@ -54,6 +54,12 @@ impl Api {
         Ok(self.call(|client| client.delete(&path))?)
     }
 
+    pub fn set_max_transmitters(&self, group: &str, most: usize) -> Result<()> {
+        let body = json!({"max_transmitters": most});
+        self.call(|client| client.put::<serde::de::IgnoredAny>(&["v1", "groups", group], &body))?;
+        Ok(())
+    }
+
     /// The text of `/metrics`.
     pub fn metrics(&self) -> Result<String> {
         Ok(self.call(|client| client.get_text(&["metrics"]))?)

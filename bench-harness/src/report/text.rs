@@ -63,7 +63,7 @@ impl Measurement {
     }
 
     /// What went wrong in delivery, such as "12 lost (0.100 %), 3 corrupt". Empty if nothing did.
-    pub(super) fn faults(&self) -> String {
+    pub(crate) fn faults(&self) -> String {
         let delivery = &self.delivery;
         let share = 100.0 * delivery.lost as f64 / delivery.offered.max(1) as f64;
         let lost = match share {

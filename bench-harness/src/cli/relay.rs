@@ -1,0 +1,92 @@
+//! The flags that choose and tune the relay under test.
+
+use std::net::{ToSocketAddrs, UdpSocket};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::contender::{ContenderKind, Tuning};
+use crate::input;
+use crate::scenario::Scenario;
+use crate::trial::Relay;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "A relay that the harness starts")]
+pub(super) struct TuningArgs {
+    /// The relay's cores, taken from the last one down
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    workers: u16,
+    /// mcrelay's `batch_window_us`
+    #[arg(long, value_name = "N")]
+    batch_window_us: Option<u64>,
+    /// mcrelay's `zero_copy`
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    zero_copy: Option<bool>,
+    /// Give mcrelay this file's [workers] table, apart from `cores` and `engine`
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Run this mcrelay instead of the one built into the harness
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+}
+
+impl TuningArgs {
+    pub fn tuning(&self) -> Tuning {
+        Tuning {
+            workers: self.workers.into(),
+            batch_window_us: self.batch_window_us,
+            zero_copy: self.zero_copy,
+            config: self.config.clone(),
+            binary: self.binary.clone(),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "A relay that is running on this host")]
+pub(super) struct AttachArgs {
+    /// Its API. The harness adds groups of its own, and removes them afterwards
+    #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["TuningArgs", "contender", "rig"])]
+    api: Option<String>,
+    /// The file that holds the API's token
+    #[arg(long, value_name = "FILE", requires = "api")]
+    token_file: Option<PathBuf>,
+    /// Its process id, for CPU and memory figures
+    #[arg(long, requires = "api")]
+    pid: Option<u32>,
+}
+
+impl AttachArgs {
+    pub fn relay(&self) -> Result<Option<Relay>> {
+        let Some(api) = &self.api else {
+            return Ok(None);
+        };
+        let api = api.trim_start_matches("http://").trim_end_matches('/');
+        let mut addresses =
+            (api.to_socket_addrs()).with_context(|| format!("--api {api:?} is not a HOST:PORT"))?;
+        ensure!(
+            addresses.any(|address| UdpSocket::bind((address.ip(), 0)).is_ok()),
+            "{api} is on another host, which cannot reach members on this one's loopback"
+        );
+        let token = (self.token_file.as_deref())
+            .map(|path| input::text(path).with_context(|| format!("--token-file {path:?}")))
+            .transpose()?;
+        Ok(Some(Relay::Attached {
+            api: api.to_owned(),
+            token: token.map(|token| token.trim().to_owned()),
+            pid: self.pid,
+        }))
+    }
+}
+
+/// Refuses a scenario that is about grants for a relay that has none.
+pub(super) fn check_suited(kind: ContenderKind, scenario: &Scenario) -> Result<()> {
+    use ContenderKind::{McrelayIoUring, McrelaySockets};
+    ensure!(
+        !scenario.needs_grants() || matches!(kind, McrelayIoUring | McrelaySockets),
+        "{} has no grants: leave out grant_changes and ungranted_rate, or measure only \
+         mcrelay-io-uring and mcrelay-sockets",
+        kind.label()
+    );
+    Ok(())
+}

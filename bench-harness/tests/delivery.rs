@@ -1,0 +1,138 @@
+//! Short passes of the real harness. They check delivery, never time.
+
+use std::process::{Command, Output};
+
+use mcrelay::cli::http::Client;
+use mcrelay::{Config, Relay};
+use serde_json::Value;
+
+/// Light enough for a debug build on a busy machine: default socket buffers hold all of it.
+const SMALL: &str = "--receivers 5 --packet-rate 80 --seconds 0.5";
+
+/// The report is `Null` if none was saved.
+fn harness(arguments: &str) -> (Output, Value) {
+    let directory = tempfile::tempdir().unwrap();
+    let json = directory.path().join("report.json");
+    let output = Command::new(env!("CARGO_BIN_EXE_mcrelay-bench"))
+        .current_dir(env!("CARGO_MANIFEST_DIR"))
+        .args(arguments.split_whitespace())
+        .arg("--json")
+        .arg(&json)
+        .output()
+        .unwrap();
+    let report = std::fs::read(json).map(|json| serde_json::from_slice(&json).unwrap());
+    (output, report.unwrap_or_default())
+}
+
+/// The measurements of a pass that must succeed and deliver everything.
+fn flawless(arguments: &str) -> Vec<Value> {
+    let (output, report) = harness(arguments);
+    assert!(output.status.success(), "{output:?}");
+    let measurements = report["sections"][0]["measurements"].as_array().unwrap();
+    for measurement in measurements {
+        let delivery = &measurement["delivery"];
+        assert_eq!(delivery["delivered"], delivery["offered"], "{measurement}");
+        for fault in ["lost", "duplicated", "reordered", "corrupt", "leaked"] {
+            assert_eq!(delivery[fault], 0, "{measurement}");
+        }
+    }
+    measurements.clone()
+}
+
+fn failure(arguments: &str) -> (String, Value) {
+    let (output, report) = harness(arguments);
+    assert_eq!(output.status.code(), Some(1), "{output:?}");
+    (String::from_utf8(output.stderr).unwrap(), report)
+}
+
+#[test]
+fn every_replica_arrives_despite_churn_and_ungranted_traffic() {
+    for group in ["idle", "active"] {
+        let run = &flawless(&format!(
+            "run {SMALL} --groups 3 --active-groups 2 --ungranted-rate 40 \
+             --grant-changes 50 --grant-changes-in {group}"
+        ))[0];
+        // Two streams of five 8-packet frames, to five receivers each.
+        assert_eq!(run["delivery"]["offered"], 400);
+        assert!(run["cpu_ns_per_replica"]["median"].as_f64().unwrap() > 0.0);
+        assert!(run["frame_latency_us"]["p50"].as_f64().unwrap() > 0.0);
+    }
+}
+
+#[test]
+fn a_paced_h264_file_arrives_intact() {
+    let run = flawless(&format!(
+        "run --scenario scenarios/replay.toml --paced {SMALL}"
+    ));
+    assert!(run[0]["delivery"]["offered"].as_u64().unwrap() >= 200);
+}
+
+#[test]
+fn compare_repeats_each_contender() {
+    let rows = flawless(&format!(
+        "compare --rigs loopback --contenders mcrelay-sockets,floor --repeats 2 {SMALL}"
+    ));
+    let offered: Vec<_> = rows.iter().map(|row| &row["delivery"]["offered"]).collect();
+    assert_eq!(offered, [400, 400]);
+}
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and nftables"]
+fn the_counter_of_the_link_rigs_sees_every_replica() {
+    let rows = flawless(&format!(
+        "compare --rigs link,offload --contenders mcrelay-sockets --repeats 1 --groups 6 {SMALL}"
+    ));
+    let offered: Vec<_> = rows.iter().map(|row| &row["delivery"]["offered"]).collect();
+    assert_eq!(offered, [1200, 1200]);
+}
+
+fn running_relay(rest: &str) -> Relay {
+    let config = format!("[listen]\nvideo = '127.0.0.1:0'\napi = '127.0.0.1:0'\n{rest}");
+    Relay::start(Config::parse(&config).unwrap()).unwrap()
+}
+
+#[test]
+fn a_running_relay_is_left_as_it_was() {
+    let token = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&token, "\u{feff}secret\r\n").unwrap();
+    let token = token.path().display();
+    let relay = running_relay(&format!(
+        "[api]\ntoken_file = '{token}'\n[[group]]\nid = 'theirs'"
+    ));
+    let api = relay.api_address();
+    let client = Client::new(api, Some("secret".into()));
+    let groups = || client.get::<Value>(&["v1", "groups"]).unwrap();
+    let before = groups();
+
+    let (error, _) = failure(&format!("run --api {api} {SMALL}"));
+    assert!(error.contains("401"), "{error}");
+    let run = flawless(&format!("run --api {api} --token-file {token} {SMALL}"));
+    assert_eq!(run[0]["delivery"]["offered"], 200);
+    assert_eq!(groups(), before);
+}
+
+#[test]
+fn run_fails_when_the_relay_loses_packets() {
+    // A frame of 1,000 packets cannot fit this socket while the relay fans the first ones out.
+    let relay = running_relay("[workers]\nreceive_buffer_bytes = 4096\npacket_buffers = 16");
+    let (error, report) = failure(&format!(
+        "run --api {} --receivers 50 --frame-packets 1000 --frame-rate 10 --seconds 0.2",
+        relay.api_address()
+    ));
+    assert!(error.contains("delivery was wrong"), "{error}");
+    let delivery = &report["sections"][0]["measurements"][0]["delivery"];
+    assert_eq!(delivery["offered"], 100_000);
+    assert!(delivery["lost"].as_u64().unwrap() > 0);
+}
+
+#[test]
+fn what_cannot_be_measured_is_refused() {
+    for (arguments, cause) in [
+        ("run --receivers 5000", "use the link or offload rig"),
+        ("compare --ungranted-rate 10", "has no grants"),
+        ("run --scenario absent.toml", "cannot read the file"),
+    ] {
+        let (error, report) = failure(arguments);
+        assert!(error.contains(cause) && report.is_null(), "{error}");
+    }
+}
