@@ -15,6 +15,7 @@ use crate::interrupt;
 use crate::report::{Measurement, Outputs, Report, Section, TargetRow};
 use crate::rig::{Rig, RigKind, cores};
 use crate::scenario::Scenario;
+use crate::traffic::LATE;
 use crate::trial::{Drain, Relay, Trial, summarise};
 
 pub(crate) const METHOD: &str = "The load is open-loop, and latency runs from the intended send \
@@ -70,6 +71,10 @@ pub(crate) fn under_load(bench: &Bench, case: &Case) -> Result<Measurement> {
     let trial = Trial::start(&rig, &case.relay, &case.scenario)?;
     let outcome = trial.run(&case.scenario, Drain::Patient)?;
     bench.note_cut_off(case, &trial)?;
+    if outcome.received.late > 0 {
+        let name = case.name();
+        bench.note(format!("{name}: it fell over {LATE:?} behind the load."));
+    }
     Ok(outcome.measurement(trial.heading(&case.scenario)))
 }
 
@@ -188,11 +193,10 @@ impl Bench {
             add_once(&mut self.report.borrow_mut().missing_peers, lack);
             return false;
         }
-        let (workers, cores) = (tuning.workers, cores::usable().len());
-        if workers >= cores {
+        if tuning.workers >= cores::usable().len() {
+            let name = case.name();
             self.note(format!(
-                "With {workers} workers on {cores} cores, the generator and the sink take their \
-                 time from one of the relay's cores."
+                "{name}: the generator and the sink share one of the relay's cores."
             ));
         }
         true

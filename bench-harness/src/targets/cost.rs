@@ -12,7 +12,7 @@ use crate::contender::Tuning;
 use crate::report::Measurement;
 use crate::rig::RigKind::{self, Link, Offload};
 use crate::scenario::Scenario;
-use crate::traffic::Shape;
+use crate::traffic::{LATE, Shape};
 
 const MISSING: &Option<Measurement> = &None;
 
@@ -114,7 +114,11 @@ pub(super) fn batch_window(targets: &Targets) -> Result<()> {
 
 pub(super) fn latency(targets: &Targets) -> Result<()> {
     let results = link_comparison(targets)?;
-    let p99 = |kind| Some(held(of(results, kind))?.frame_latency_us?.p99);
+    let p99 = |kind| {
+        let p99 = held(of(results, kind))?.frame_latency_us?.p99;
+        // Beyond that it measures a backlog, and the relay does not hold the load.
+        (p99 <= LATE.as_micros() as f64).then_some(p99)
+    };
     let share = ratio(p99(McrelayIoUring), p99(Rtpengine));
     targets.judge("Frame latency p99", AtMost(0.5), "× rtpengine", share);
     Ok(())

@@ -35,6 +35,8 @@ pub(crate) struct Received {
     pub delivered_bytes: u64,
     /// Those of the delivered that took longer than [`LATE`].
     pub late: u64,
+    /// When the last of the delivered came, from the start of the load.
+    pub last_arrival: Duration,
     pub duplicated: u64,
     pub reordered: u64,
     pub corrupt: u64,
@@ -176,6 +178,7 @@ impl Tally {
         received.delivered += 1;
         received.delivered_bytes += packet.len() as u64;
         received.late += u64::from(latency > LATE);
+        received.last_arrival = arrival.max(received.last_arrival);
         received.packet_latency.record(latency);
         if self.schedule.locate(stream, sequence).0.ends_frame
             && let Some(open) = self.open.get_mut(&stream)

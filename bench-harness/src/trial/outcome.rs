@@ -131,7 +131,8 @@ impl Outcome {
     /// Adds the figures to a measurement that says what was measured.
     pub fn measurement(&self, heading: Measurement) -> Measurement {
         let delivery = self.delivery();
-        let seconds = self.duration.as_secs_f64();
+        // A relay that fell behind delivered at less than the offered rate.
+        let seconds = self.duration.max(self.received.last_arrival).as_secs_f64();
         let bytes = self.received.delivered_bytes + self.counted.bytes;
         let per_replica = |cpu: Duration| {
             (delivery.delivered > 0).then(|| cpu.as_nanos() as f64 / delivery.delivered as f64)
@@ -141,7 +142,7 @@ impl Outcome {
             extras.push(figure(GRANT_CHANGES, changes.rate, "a second"));
         }
         if self.sent.ungranted > 0 {
-            let rate = self.sent.ungranted as f64 / seconds;
+            let rate = self.sent.ungranted as f64 / self.duration.as_secs_f64();
             extras.push(figure("Ungranted", rate, "packets/s"));
         }
         Measurement {
@@ -201,6 +202,14 @@ mod tests {
         assert_eq!(outcome(100, 0, 9000).shortfall(), 0.0);
         assert_eq!(outcome(100, 25, 9000).shortfall(), 0.25);
         assert_eq!(outcome(100, 0, 4500).shortfall(), 0.5);
+    }
+
+    #[test]
+    fn a_backlog_lowers_the_delivered_rate() {
+        let mut outcome = outcome(100, 25, 9000);
+        outcome.received.last_arrival = 2 * outcome.duration;
+        let measurement = outcome.measurement(Measurement::default());
+        assert_eq!(measurement.packets_per_second, Some(500.0));
     }
 
     #[test]
