@@ -14,7 +14,7 @@ const MARGIN: i32 = 24;
 const ROW_HEIGHT: i32 = 26;
 const LINE_HEIGHT: i32 = 18;
 /// Room right of the axis for the longest row's figure.
-const FIGURE_WIDTH: i32 = 120;
+const FIGURE_WIDTH: i32 = 130;
 /// The viewer picks the font, so text is laid out by the mean width of a wide one.
 const CHARACTER_WIDTH: i32 = 8;
 const NAME_CHARACTERS: usize = 44;

@@ -40,7 +40,7 @@ impl Host {
     }
 }
 
-/// The command line without directories and without the API token.
+/// The command line without absolute paths and without addresses.
 pub(super) fn command_line(arguments: impl Iterator<Item = OsString>) -> String {
     let mut words = vec![env!("CARGO_PKG_NAME").to_owned()];
     for argument in arguments.skip(1) {
@@ -49,9 +49,11 @@ pub(super) fn command_line(arguments: impl Iterator<Item = OsString>) -> String 
             Some((flag, value)) if flag.starts_with("--") => (format!("{flag}="), value),
             _ => (String::new(), &*argument),
         };
-        let secret = flag == "--token=" || words.last().is_some_and(|last| last == "--token");
+        let address = ["--api", "--sink"]
+            .iter()
+            .any(|name| flag.strip_suffix('=').or(words.last().map(String::as_str)) == Some(name));
         let shown = match Path::new(value).file_name() {
-            _ if secret => "TOKEN".into(),
+            _ if address => "HOST:PORT".into(),
             Some(name) if value.starts_with('/') => name.to_string_lossy(),
             _ => value.into(),
         };
@@ -96,11 +98,11 @@ mod tests {
     }
 
     #[test]
-    fn command_line_keeps_neither_token_nor_directories() {
-        let given = "/opt/b run --token s1 --token=s2 --json /srv/a.json --html=/srv/a.html x/y";
+    fn command_line_keeps_neither_hosts_nor_directories() {
+        let given = "/opt/b run --api a:1 --sink=b:2 --json /srv/a.json --html=/srv/a.html x/y";
         assert_eq!(
             command_line(given.split(' ').map(OsString::from)),
-            "mcrelay-bench run --token TOKEN --token=TOKEN --json a.json --html=a.html x/y"
+            "mcrelay-bench run --api HOST:PORT --sink=HOST:PORT --json a.json --html=a.html x/y"
         );
     }
 

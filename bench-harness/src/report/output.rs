@@ -1,12 +1,13 @@
 //! Printing and saving a report, and the command that does so again for a saved one.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
 use super::{Report, html, plot, terminal};
+use crate::input;
 
 /// A full comparison takes well under a tenth of this.
 const MAX_JSON_BYTES: u64 = 4 << 20;
@@ -111,11 +112,7 @@ impl Rerender {
 }
 
 fn read(path: &Path) -> Result<Report> {
-    let mut json = Vec::new();
-    let mut file = File::open(path)?.take(MAX_JSON_BYTES + 1);
-    let length = file.read_to_end(&mut json)? as u64;
-    let limit = MAX_JSON_BYTES >> 20;
-    ensure!(length <= MAX_JSON_BYTES, "it is larger than {limit} MiB");
+    let json = input::bytes(path, MAX_JSON_BYTES)?;
     let report: Report = serde_json::from_slice(&json)?;
     let measurements = || report.sections.iter().flat_map(|s| &s.measurements);
     ensure!(

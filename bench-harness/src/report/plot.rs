@@ -79,7 +79,7 @@ fn latency<'a>(
     chart(section, title, key, |m| {
         let p = latency(m)?;
         let mark = Mark::Taper([p.p50, p.p90, p.p99, p.p99_9]);
-        Some((mark, format!("p99 {}", number(p.p99))))
+        Some((mark, format!("p99: {} µs", number(p.p99))))
     })
 }
 

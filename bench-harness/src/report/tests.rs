@@ -201,6 +201,6 @@ fn saved_report_renders_again_and_is_never_overwritten() {
     assert!(
         rerender(&saved, "--html", &page)
             .unwrap_err()
-            .contains("4 MiB")
+            .contains("larger than")
     );
 }
