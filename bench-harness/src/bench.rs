@@ -8,13 +8,13 @@ use std::rc::Rc;
 
 use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::contender::{ContenderKind, Tuning};
 use crate::interrupt;
 use crate::report::{Measurement, Outputs, Report, Section, TargetRow};
 use crate::rig::{Rig, RigKind, cores};
 use crate::scenario::Scenario;
+use crate::traffic;
 use crate::traffic::LATE;
 use crate::trial::{Drain, Relay, Trial, summarise};
 
@@ -54,7 +54,7 @@ impl Case {
     fn name(&self) -> String {
         let name = format!(
             "{}, {}, {}",
-            self.rig.label(),
+            self.relay.rig_label(self.rig),
             self.relay.label(),
             self.label
         );
@@ -109,8 +109,7 @@ impl Bench {
         // Every thread started from here on inherits the core and the blocked signals.
         cores::pin(&cores::usable()[..1])?;
         interrupt::watch()?;
-        let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+        traffic::allow_many_sockets()?;
         (bench.progress).enable_steady_tick(std::time::Duration::from_secs(1));
         if cfg!(debug_assertions) {
             bench.note("This is a debug build, whose speed means nothing: use --release.".into());

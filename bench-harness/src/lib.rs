@@ -5,6 +5,7 @@ mod bench;
 mod capacity;
 mod input;
 mod interrupt;
+mod remote;
 mod report;
 mod scenario;
 mod targets;

@@ -1,9 +1,11 @@
 //! Short passes of the real harness. They check delivery, never time.
 
-use std::process::{Command, Output};
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Output, Stdio};
 
 use mcrelay::cli::http::Client;
 use mcrelay::{Config, Relay};
+use mcrelay_bench::rig::{MemberKind, Rig, RigKind};
 use serde_json::Value;
 
 /// Light enough for a debug build on a busy machine: default socket buffers hold all of it.
@@ -109,6 +111,69 @@ fn a_running_relay_is_left_as_it_was() {
     let run = flawless(&format!("run --api {api} --token-file {token} {SMALL}"));
     assert_eq!(run[0]["delivery"]["offered"], 200);
     assert_eq!(groups(), before);
+}
+
+/// A sink that ends by itself, and its address.
+fn sink(listen: &str) -> (Child, String) {
+    let mut child = Command::new(env!("CARGO_BIN_EXE_mcrelay-bench"))
+        .args(["sink", "--wait", "60", "--listen", listen])
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut line = String::new();
+    (BufReader::new(child.stderr.as_mut().unwrap()).read_line(&mut line)).unwrap();
+    (child, line.split_whitespace().last().unwrap().to_owned())
+}
+
+/// Has every kind of member: granted, ungranted, churning, receiving and idle.
+fn run_through(sink: (Child, String), attach: &str) {
+    let (child, address) = sink;
+    let run = &flawless(&format!(
+        "run {attach} --sink {address} {SMALL} --groups 3 --active-groups 2 \
+         --ungranted-rate 40 --grant-changes 50"
+    ))[0];
+    assert_eq!(run["delivery"]["offered"], 400);
+    assert_eq!(run["rig"], "network");
+    assert!(run["clock_uncertainty_us"].as_f64().unwrap() > 0.0);
+    let output = child.wait_with_output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
+fn a_sink_in_another_process_gets_every_replica() {
+    let relay = running_relay("");
+    run_through(
+        sink("127.78.0.1:0"),
+        &format!("--api {}", relay.api_address()),
+    );
+}
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and nftables"]
+fn generator_and_sink_work_across_a_link() {
+    let rig = Rig::build(RigKind::Link).unwrap();
+    let (near, far) = (
+        rig.relay_ip(),
+        rig.member_address(0, MemberKind::Witness).ip(),
+    );
+    let token = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&token, "secret").unwrap();
+    let token = token.path().display();
+    let config =
+        format!("listen = {{ video = '{near}:0', api = '{near}:0' }}\napi.token_file = '{token}'");
+    let relay = rig.on_relay_side(|| Relay::start(Config::parse(&config).unwrap()).unwrap());
+    let attach = format!("--api {} --token-file {token}", relay.api_address());
+
+    let far_sink = rig.on_member_side(|| sink(&format!("{far}:0")));
+    rig.on_relay_side(|| run_through(far_sink, &attach));
+    let near_sink = rig.on_relay_side(|| sink(&format!("{near}:0")));
+    rig.on_member_side(|| {
+        let (error, _) = failure(&format!("run {attach}"));
+        assert!(error.contains("give --sink"), "{error}");
+        let (error, _) = failure(&format!("run {attach} --sink {} --pid 1", near_sink.1));
+        assert!(error.contains("--pid needs"), "{error}");
+        run_through(near_sink, &attach);
+    });
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::remote::SinkArgs;
 use crate::report::Rerender;
 use crate::{contender, targets};
 
@@ -22,6 +23,8 @@ enum Command {
     Compare(compare::Args),
     /// Measure mcrelay against each of its performance targets (needs root)
     Targets(targets::Args),
+    /// Be the receivers for one `run` or `capacity` on another host
+    Sink(SinkArgs),
     /// Show a saved report again, or turn it into a page or a plot
     Report(Rerender),
     #[command(flatten)]
@@ -35,6 +38,7 @@ pub fn main() -> ExitCode {
         Command::Capacity(args) => args.find_capacity(),
         Command::Compare(args) => args.run(),
         Command::Targets(args) => args.run(),
+        Command::Sink(args) => args.run().map(|()| ExitCode::SUCCESS),
         Command::Report(args) => args.run().map(|()| ExitCode::SUCCESS),
         Command::Hidden(command) => return contender::run(command),
     };

@@ -1,12 +1,14 @@
 //! The flags that choose and tune the relay under test.
 
-use std::net::{ToSocketAddrs, UdpSocket};
+use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
 use crate::contender::{ContenderKind, Tuning};
 use crate::input;
+use crate::remote::RemoteSink;
 use crate::scenario::Scenario;
 use crate::trial::Relay;
 
@@ -43,7 +45,7 @@ impl TuningArgs {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "A relay that is running on this host")]
+#[command(next_help_heading = "A relay that is already running")]
 pub(super) struct AttachArgs {
     /// Its API. The harness adds groups of its own, and removes them afterwards
     #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["TuningArgs", "contender", "rig"])]
@@ -54,27 +56,37 @@ pub(super) struct AttachArgs {
     /// Its process id, for CPU and memory figures
     #[arg(long, requires = "api")]
     pid: Option<u32>,
+    /// Receive at this `mcrelay-bench sink`. The relay may then be on any host
+    #[arg(long, value_name = "IP:PORT", requires = "api")]
+    sink: Option<SocketAddr>,
 }
 
 impl AttachArgs {
-    pub fn relay(&self) -> Result<Option<Relay>> {
+    pub fn relay(&self, scenario: &Scenario) -> Result<Option<Relay>> {
         let Some(api) = &self.api else {
             return Ok(None);
         };
         let api = api.trim_start_matches("http://").trim_end_matches('/');
         let mut addresses =
             (api.to_socket_addrs()).with_context(|| format!("--api {api:?} is not a HOST:PORT"))?;
-        ensure!(
-            addresses.any(|address| UdpSocket::bind((address.ip(), 0)).is_ok()),
-            "{api} is on another host, which cannot reach members on this one's loopback"
-        );
+        if !addresses.any(|address| UdpSocket::bind((address.ip(), 0)).is_ok()) {
+            ensure!(
+                self.sink.is_some_and(|sink| !sink.ip().is_loopback()),
+                "{api} is on another host, which cannot reach members on this one's loopback: \
+                 give --sink an address that it can reach"
+            );
+            ensure!(self.pid.is_none(), "--pid needs the relay on this host");
+        }
         let token = (self.token_file.as_deref())
             .map(|path| input::text(path).with_context(|| format!("--token-file {path:?}")))
             .transpose()?;
+        let receivers = scenario.active_groups * scenario.receivers;
+        let sink = (self.sink).map(|sink| RemoteSink::connect(sink, receivers));
         Ok(Some(Relay::Attached {
             api: api.to_owned(),
             token: token.map(|token| token.trim().to_owned()),
             pid: self.pid,
+            sink: sink.transpose()?.map(Arc::new),
         }))
     }
 }

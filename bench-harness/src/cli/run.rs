@@ -63,7 +63,8 @@ impl Args {
         Ok(Case {
             label: String::new(),
             rig: self.rig,
-            relay: (self.attach.relay()?).unwrap_or(Relay::Own(kind, self.tuning.tuning())),
+            relay: (self.attach.relay(&scenario)?)
+                .unwrap_or(Relay::Own(kind, self.tuning.tuning())),
             scenario,
         })
     }

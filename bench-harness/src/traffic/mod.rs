@@ -15,6 +15,7 @@ mod tests;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::ClockId;
 
 pub(crate) use generator::{Flood, Generator, GeneratorPlan, Path, Sent};
@@ -23,6 +24,12 @@ pub(crate) use load::{Load, Shape};
 pub(crate) use packet::MIN_PACKET_BYTES;
 pub(crate) use sink::{Sink, SinkPlan};
 pub(crate) use tally::{LATE, Received, Witness};
+
+/// Every transmitter and witness is a socket, and the usual soft limit is 1,024.
+pub(crate) fn allow_many_sockets() -> Result<()> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, most, most)?)
+}
 
 /// Measures the share of a core that the calling thread uses.
 struct CoreShare {

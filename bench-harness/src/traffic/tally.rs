@@ -48,6 +48,8 @@ pub(crate) struct Received {
     /// Of a frame's last packet, at the witness that got it last.
     pub frame_latency: Latencies,
     pub core_share: f64,
+    /// How far the latencies may be off either way, if the sink ran on another host.
+    pub clock_uncertainty: Option<Duration>,
 }
 
 enum Order {

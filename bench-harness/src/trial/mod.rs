@@ -4,6 +4,7 @@ mod layout;
 mod outcome;
 mod summary;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::{self, ScopedJoinHandle};
 use std::time::{Duration, Instant, SystemTime};
@@ -12,10 +13,11 @@ use anyhow::{Context, Result};
 
 use crate::contender::{self, Api, ContenderKind, Running, Tuning};
 use crate::interrupt;
+use crate::remote::{self, RemoteSink};
 use crate::report::Measurement;
-use crate::rig::Rig;
+use crate::rig::{Rig, RigKind};
 use crate::scenario::Scenario;
-use crate::traffic::{Flood, Generator, GeneratorPlan, LATE, Path, Sent, Sink, SinkPlan};
+use crate::traffic::{Flood, Generator, GeneratorPlan, LATE, Path, Received, Sent, Sink, SinkPlan};
 use layout::Churner;
 pub(crate) use layout::Layout;
 pub(crate) use outcome::{Changes, GRANT_CHANGES, Outcome, Tallied, figure};
@@ -33,15 +35,24 @@ const LONGEST_DRAIN: Duration = Duration::from_secs(30);
 pub(crate) enum Relay {
     /// Started by the harness.
     Own(ContenderKind, Tuning),
-    /// An mcrelay that is already running on this host.
+    /// An mcrelay that is already running.
     Attached {
         api: String,
         token: Option<String>,
         pid: Option<u32>,
+        sink: Option<Arc<RemoteSink>>,
     },
 }
 
 impl Relay {
+    /// With a sink elsewhere, the load crosses whatever lies between the hosts instead of `rig`.
+    pub fn rig_label(&self, rig: RigKind) -> &'static str {
+        match self {
+            Self::Attached { sink: Some(_), .. } => "network",
+            _ => rig.label(),
+        }
+    }
+
     pub fn label(&self) -> &'static str {
         match self {
             Self::Own(kind, _) => kind.label(),
@@ -62,9 +73,15 @@ pub(crate) enum Drain {
 pub(crate) struct Trial<'r> {
     rig: &'r Rig,
     contender: &'static str,
+    rig_label: &'static str,
+    remote: Option<Arc<RemoteSink>>,
     pub layout: Layout,
     pub running: Running,
 }
+
+/// Runs a sink that is ready, here or on another host: see [`Sink::run`].
+type Receive<'a> =
+    Box<dyn FnOnce(SystemTime, &dyn Fn(u64) -> bool) -> Result<Received> + Send + 'a>;
 
 /// Tells the threads of a load to end when it is dropped, however that comes about.
 struct Raise<'a>(&'a AtomicBool);
@@ -86,20 +103,32 @@ impl<'r> Trial<'r> {
     }
 
     pub fn start_with(
-        layout: Layout,
+        mut layout: Layout,
         rig: &'r Rig,
         relay: &Relay,
         scenario: &Scenario,
     ) -> Result<Self> {
+        let mut remote = None;
         let running = match relay {
             Relay::Own(kind, tuning) => contender::start(*kind, rig, &layout.topology, tuning)?,
-            Relay::Attached { api, token, pid } => {
+            Relay::Attached {
+                api,
+                token,
+                pid,
+                sink,
+            } => {
+                if let Some(sink) = sink {
+                    remote::spread_over_hosts(&mut layout, sink, api)?;
+                    remote = Some(sink.clone());
+                }
                 contender::attach(api, token.clone(), *pid, &layout.topology)?
             }
         };
         let trial = Self {
             rig,
             contender: relay.label(),
+            rig_label: relay.rig_label(rig.kind()),
+            remote,
             layout,
             running,
         };
@@ -124,7 +153,7 @@ impl<'r> Trial<'r> {
         Measurement {
             contender: self.contender.to_owned(),
             version: self.running.version().to_owned(),
-            rig: self.rig.kind().label().to_owned(),
+            rig: self.rig_label.to_owned(),
             scenario: scenario.to_string(),
             repeats: 1,
             ..Measurement::default()
@@ -152,7 +181,7 @@ impl<'r> Trial<'r> {
         thread::scope(|scope| {
             let (sending, receiving) = (Raise(&stop_sending), Raise(&stop_receiving));
             let sink = scope.spawn(|| {
-                sink.run(start, |so_far| {
+                sink(start, &|so_far| {
                     delivered.store(so_far, Relaxed);
                     stop_receiving.load(Relaxed)
                 })
@@ -168,6 +197,8 @@ impl<'r> Trial<'r> {
             let nearly_over = start + scenario.duration.saturating_sub(POLL);
             while !generator.is_finished() && SystemTime::now() < nearly_over {
                 interrupt::check()?;
+                // A sink that has failed ends the load.
+                stop_sending.fetch_or(sink.is_finished(), Relaxed);
                 thread::sleep(POLL);
             }
             let sent = join(generator)?;
@@ -188,7 +219,7 @@ impl<'r> Trial<'r> {
         })
     }
 
-    fn bind(&self, scenario: &Scenario) -> Result<(Generator, Sink)> {
+    fn bind(&self, scenario: &Scenario) -> Result<(Generator, Receive<'_>)> {
         let groups = &self.layout.topology.groups[..scenario.active_groups];
         let path = |group, from| Path {
             from,
@@ -209,7 +240,13 @@ impl<'r> Trial<'r> {
                 packet_rate,
             }),
         };
-        (self.rig).on_member_side(|| Ok((Generator::bind(&generator)?, Sink::bind(&sink)?)))
+        let generator = self.rig.on_member_side(|| Generator::bind(&generator))?;
+        if let Some(remote) = &self.remote {
+            let sink = remote.prepare(&sink)?;
+            return Ok((generator, Box::new(|start, done| sink.run(start, done))));
+        }
+        let sink = self.rig.on_member_side(|| Sink::bind(&sink))?;
+        Ok((generator, Box::new(|start, done| sink.run(start, done))))
     }
 
     /// The packets that the witnesses should get between them.

@@ -113,10 +113,16 @@ impl Outcome {
         if let drops @ 1.. = self.received.socket_drops {
             reasons.push(format!("the sink's sockets dropped {drops} packets"));
         }
-        let share = self.sent.core_share + self.received.core_share;
+        let (generator, sink) = (self.sent.core_share, self.received.core_share);
+        let (who, share) = match self.received.clock_uncertainty {
+            None => ("generator and sink", generator + sink),
+            // On separate hosts they share no core.
+            Some(_) if generator > sink => ("the generator", generator),
+            Some(_) => ("the sink", sink),
+        };
         if share > SATURATED_CORE {
             let percent = share * 100.0;
-            reasons.push(format!("generator and sink took {percent:.0} % of a core"));
+            reasons.push(format!("{who} took {percent:.0} % of a core"));
         }
         if let Some(Changes { wanted_rate, rate }) = self.changes
             && rate < 0.95 * wanted_rate
@@ -157,6 +163,8 @@ impl Outcome {
             gbit_per_second: Some(bytes as f64 * 8.0 / seconds / 1e9),
             packet_latency_us: self.received.packet_latency.percentiles(),
             frame_latency_us: self.received.frame_latency.percentiles(),
+            clock_uncertainty_us: (self.received.clock_uncertainty)
+                .map(|uncertainty| uncertainty.as_secs_f64() * 1e6),
             rss_bytes: self.usage.map(|(_, after)| after.peak_rss_bytes),
             harness_limited: self.bottleneck(PUNCTUAL),
             extras,
