@@ -21,6 +21,7 @@ const UNGRANTED_CPU: &str = "CPU per ungranted";
 
 const PROBED_GROUPS: usize = 50;
 const PROBES_PER_GROUP: u16 = 4;
+const PROBE_BYTES: usize = 1200;
 const PROBE_PAUSE: Duration = Duration::from_millis(2);
 
 pub(super) fn many_groups(targets: &Targets) -> Result<()> {
@@ -71,7 +72,7 @@ fn time_grants(bench: &Bench, case: &Case) -> Result<Measurement> {
         probes.push(rig.on_member_side(|| Probe::bind(group, transmitter, receiver))?);
     }
     let trial = Trial::start_with(layout, &rig, &case.relay, scenario)?;
-    let (outcome, times) = trial.alongside(scenario, Drain::Patient, || {
+    let (mut outcome, times) = trial.alongside(scenario, Drain::Patient, || {
         let mut times = Latencies::default();
         for sequence in 0..PROBES_PER_GROUP {
             for probe in &probes {
@@ -80,12 +81,19 @@ fn time_grants(bench: &Bench, case: &Case) -> Result<Measurement> {
         }
         times.percentiles().context("no group was probed")
     })?;
-    let mut measurement = outcome.measurement(trial.heading(scenario));
-    measurement.extras = vec![
-        figure(GRANT_MEDIAN, times.p50, "µs"),
-        figure("Grant p99", times.p99, "µs"),
-    ];
-    Ok(measurement)
+    // The probed groups' other receivers are behind the rig's counter too.
+    let replicas = probes.len() * usize::from(PROBES_PER_GROUP) * (scenario.receivers - 1);
+    outcome.counted.offered += replicas as u64;
+    outcome.counted.offered_bytes += (replicas * PROBE_BYTES) as u64;
+    Ok(Measurement {
+        // Most of it is the API's.
+        cpu_ns_per_replica: None,
+        extras: vec![
+            figure(GRANT_MEDIAN, times.p50, "µs"),
+            figure("Grant p99", times.p99, "µs"),
+        ],
+        ..outcome.measurement(trial.heading(scenario))
+    })
 }
 
 /// Both ends of a group that has no stream.
@@ -115,8 +123,9 @@ impl Probe {
             timestamp: 0,
             ssrc: Ssrc(1),
         };
-        let packet = [&header.to_bytes()[..], &[0; 1188]].concat();
-        let mut relayed = vec![0; packet.len()];
+        let mut packet = header.to_bytes().to_vec();
+        packet.resize(PROBE_BYTES, 0);
+        let mut relayed = vec![0; PROBE_BYTES];
         api.revoke(group, 0)?;
         thread::sleep(PROBE_PAUSE);
         let start = Instant::now();
@@ -150,7 +159,8 @@ pub(super) fn grant_changes(targets: &Targets) -> Result<()> {
     let results = targets.bench.section(
         "Grant changes",
         "A silent member's grant is ended and given by turns, through the API, in a group of 100 \
-         receivers. The control thread shares the worker's core; the target is about the worker.",
+         receivers. The control thread shares the worker's core and keeps it from idling, which \
+         can make the worker look cheaper than without changes.",
         &cases,
         // The margin is within the spread of a few repeats.
         2 * REPEATS + 1,

@@ -24,6 +24,8 @@ const BATCH: usize = 64;
 const FLOOD_TICK: Duration = Duration::from_millis(1);
 /// A generator that has fallen this far behind the end of the load gives up.
 const OVERRUN: Duration = Duration::from_secs(2);
+/// On Linux this belongs to the thread alone.
+const NICENESS: i32 = -15;
 /// How soon a sleeping generator notices that it should stop.
 const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 
@@ -120,6 +122,9 @@ impl Generator {
     pub fn run(mut self, start: SystemTime, stop: &AtomicBool) -> Result<Sent> {
         // The default lets every sleep run 50 µs over, which would count as the relay's latency.
         prctl::set_timerslack(1)?;
+        // Keeps the schedule beside the sink or a busy worker. Only a privileged process may ask,
+        // and the lateness shows how any other fares.
+        let _ = rustix::process::setpriority_process(None, NICENESS);
         let share = CoreShare::start()?;
         let start = monotonic(start);
         let mut sent = Sent::default();
