@@ -1,13 +1,12 @@
 //! What a replica costs in CPU and latency, beside the peers and under the tuning keys.
 
 use anyhow::Result;
+use clap::ValueEnum;
 
 use super::Bound::{AtLeast, AtMost};
 use super::{Results, Targets, cpu, held, ratio, scenario, tuned};
 use crate::bench::Case;
-use crate::contender::ContenderKind::{
-    self, Floor, Gstreamer, McrelayIoUring, McrelaySockets, Rtpengine, TokioUring,
-};
+use crate::contender::ContenderKind::{self, Floor, Gstreamer, McrelayIoUring, Rtpengine};
 use crate::contender::Tuning;
 use crate::report::Measurement;
 use crate::rig::RigKind::{self, Link, Offload};
@@ -30,19 +29,11 @@ fn link_comparison<'a>(targets: &'a Targets) -> Result<&'a Results> {
     if let Some(results) = targets.link.get() {
         return Ok(results);
     }
-    let contenders = [
-        McrelayIoUring,
-        McrelaySockets,
-        Rtpengine,
-        Gstreamer,
-        TokioUring,
-        Floor,
-    ];
     let results = targets.under_load(
         "Link rig",
         "Each relay has one core, and the kernel segments in software. A frame's latency is that \
          of its last packet at the slowest of the first, middle and last receivers.",
-        &side_by_side(Link, &contenders, &scenario(2000)),
+        &side_by_side(Link, ContenderKind::value_variants(), &scenario(2000)),
     )?;
     Ok(targets.link.get_or_init(|| results))
 }
