@@ -221,6 +221,12 @@ impl<E: Engine> Link<'_, E> {
                 // Then the link itself is behind, and trying for each receiver would only burn time.
                 all_full = destination.outcome == Outcome::Full;
             }
+            if destination.outcome == Outcome::Unsegmentable && payload.packets.len() == 1 {
+                // It may be over the path's MTU.
+                destination.socket = self.ports.port(destination.socket).receiving;
+                self.engine
+                    .send(payload, std::slice::from_mut(destination))?;
+            }
             let is_refused = matches!(
                 destination.outcome,
                 Outcome::Failed | Outcome::Unsegmentable

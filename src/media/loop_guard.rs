@@ -7,6 +7,7 @@ use std::hash::BuildHasher;
 use std::net::SocketAddr;
 
 use super::clock::Time;
+use crate::wire::rtcp;
 
 /// More than the packets that socket buffers can keep in circulation.
 const ENTRIES: usize = 16_384;
@@ -39,7 +40,15 @@ impl LoopGuard {
             .hasher
             .hash_one((from, packet.len(), &packet[..packet.len().min(32)]));
         let (fingerprint, second) = ((hash >> 32) as u32, now.second() as u16);
-        let seen = &mut self.seen[hash as usize % ENTRIES];
+        // A stream's RTP packets take neighbouring entries, so that a frame touches one cache line.
+        let place = match packet {
+            [_, _, high, low, rest @ ..] if !rtcp::is_rtcp(packet) => {
+                let stream = self.hasher.hash_one((from, rest.get(4..8)));
+                stream.wrapping_add(u16::from_be_bytes([*high, *low]).into())
+            }
+            _ => hash,
+        };
+        let seen = &mut self.seen[place as usize % ENTRIES];
         let is_repeat =
             seen.fingerprint == fingerprint && second.wrapping_sub(seen.second) <= MEMORY_SECONDS;
         let passes = if is_repeat { seen.passes } else { 0 };

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::{Settings, StartError};
 use crate::sys::socket::{self, Options};
+use crate::sys::steer;
 use crate::wire::{Dscp, MediaKind};
 
 /// The most sockets that one worker opens on one port.
@@ -23,17 +24,22 @@ pub(super) enum Channel {
     Rtcp,
 }
 
-/// One worker's sockets on one address and port.
+/// One worker's sockets on one address and port: the first receives, and any others send.
+///
+/// Sending has sockets of its own because the kernel calls on whoever waits for a socket each time
+/// that it frees a sent packet, which costs about a tenth of the send.
 ///
 /// Packets for a member that does not answer ARP stay charged to the socket that sent them, up to
 /// 208 KiB for each such member, and a stock kernel lets a socket hold only twice that. So a worker
-/// opens as many sockets as it takes to reach `send_buffer_bytes`, and moves on when one is full.
+/// opens as many senders as it takes to reach `send_buffer_bytes`, and moves on when one is full.
 #[derive(Clone, Debug)]
 pub(super) struct Port {
     pub kind: MediaKind,
     pub channel: Channel,
     pub address: SocketAddr,
-    sockets: Range<usize>,
+    /// The receiving socket. It may also fragment, which the senders do not.
+    pub receiving: usize,
+    senders: Range<usize>,
     sending: usize,
 }
 
@@ -41,6 +47,8 @@ pub(super) struct Port {
 #[derive(Clone, Default)]
 pub(super) struct Ports {
     pub sockets: Vec<Arc<UdpSocket>>,
+    /// Those that packets can arrive at.
+    pub listening: Vec<usize>,
     ports: Vec<Port>,
     port_of_socket: Vec<usize>,
 }
@@ -81,32 +89,42 @@ impl Ports {
     pub fn after_full(&mut self, full: usize) -> usize {
         let port = &mut self.ports[self.port_of_socket[full]];
         if port.sending == full {
-            port.sending = if full + 1 < port.sockets.end {
+            port.sending = if full + 1 < port.senders.end {
                 full + 1
             } else {
-                port.sockets.start
+                port.senders.start
             };
         }
         port.sending
     }
 
-    /// How many sockets share this one's port, itself included.
+    /// How many senders this socket's port has.
     pub fn siblings(&self, socket: usize) -> usize {
-        self.port(socket).sockets.len()
+        self.port(socket).senders.len()
     }
 
-    fn add(&mut self, kind: MediaKind, channel: Channel, address: SocketAddr, set: Vec<UdpSocket>) {
-        let start = self.sockets.len();
+    fn add(
+        &mut self,
+        kind: MediaKind,
+        channel: Channel,
+        address: SocketAddr,
+        set: Vec<UdpSocket>,
+        is_steered: bool,
+    ) {
+        let receiving = self.sockets.len();
         self.sockets.extend(set.into_iter().map(Arc::new));
-        self.port_of_socket
-            .resize(self.sockets.len(), self.ports.len());
-        let sockets = start..self.sockets.len();
+        let end = self.sockets.len();
+        self.port_of_socket.resize(end, self.ports.len());
+        self.listening
+            .extend(receiving..if is_steered { receiving + 1 } else { end });
+        let senders = (receiving + 1).min(end - 1)..end;
         self.ports.push(Port {
             kind,
             channel,
             address,
-            sockets,
-            sending: start,
+            receiving,
+            sending: senders.start,
+            senders,
         });
     }
 }
@@ -161,7 +179,7 @@ pub(crate) fn sockets_per_port(send_buffer_bytes: usize, granted: usize) -> usiz
 pub(crate) fn files_needed(settings: &Settings, granted: usize) -> usize {
     let pairs =
         |all: &[SocketAddr]| all.len() + all.iter().filter(|&&one| is_dual(one, all)).count();
-    let per_pair = sockets_per_port(settings.send_buffer_bytes, granted) + 1;
+    let per_pair = sockets_per_port(settings.send_buffer_bytes, granted) + 2;
     settings.cores.len() * ((pairs(&settings.video) + pairs(&settings.audio)) * per_pair + 2)
 }
 
@@ -217,9 +235,9 @@ impl Bound {
         options: Options,
     ) -> io::Result<()> {
         let (receive_bytes, send_bytes) = socket::buffer_bytes(&first)?;
-        let siblings = match channel {
+        let senders = match channel {
             Channel::Rtp => sockets_per_port(options.send_buffer_bytes, send_bytes),
-            Channel::Rtcp => 1,
+            Channel::Rtcp => 0,
         };
         if receive_bytes < options.receive_buffer_bytes && self.warnings.is_empty() {
             self.warnings.push(format!(
@@ -228,16 +246,20 @@ impl Bound {
                 options.receive_buffer_bytes / 2
             ));
         }
-        let mut first = Some(first);
-        for ports in &mut self.workers {
-            let set = (0..siblings)
-                .map(|_| {
-                    first
-                        .take()
-                        .map_or_else(|| socket::bind_sibling(address, options), Ok)
-                })
-                .collect::<io::Result<_>>()?;
-            ports.add(kind, channel, address, set);
+        // Steering counts sockets in the order they were bound, so all that receive come first.
+        let mut sets = vec![vec![first]];
+        for _ in 1..self.workers.len() {
+            sets.push(vec![socket::bind_sibling(address, options)?]);
+        }
+        // Without steering the kernel hashes over the senders too, and workers must read them all.
+        let is_steered = steer(&sets[0][0], sets.len() as u32).is_ok();
+        for (ports, mut set) in self.workers.iter_mut().zip(sets) {
+            for _ in 0..senders {
+                let sender = socket::bind_sibling(address, options)?;
+                socket::forbid_fragments(&sender)?;
+                set.push(sender);
+            }
+            ports.add(kind, channel, address, set, is_steered);
         }
         Ok(())
     }

@@ -302,11 +302,17 @@ impl Launch {
         let mut pool = BufferPool::new(settings.packet_buffers, settings.max_packet_bytes);
         match engine {
             EngineKind::IoUring => {
-                let ring = Ring::new(sockets, doorbell, &mut pool, settings.zero_copy)?;
+                let ring = Ring::new(
+                    sockets,
+                    &self.ports.listening,
+                    doorbell,
+                    &mut pool,
+                    settings.zero_copy,
+                )?;
                 self.run_on(ring, pool, has_started)
             }
             EngineKind::Sockets => {
-                let mmsg = Mmsg::new(sockets, doorbell)?;
+                let mmsg = Mmsg::new(sockets, &self.ports.listening, doorbell)?;
                 self.run_on(mmsg, pool, has_started)
             }
         }

@@ -12,8 +12,9 @@ use super::BufferPool;
 pub const MAX_SEGMENTS: usize = 64;
 /// A segmented send travels through the stack as one IP packet, whose length has 16 bits.
 pub const MAX_SEGMENTED_BYTES: usize = 65_000;
-/// The most destinations in one [`Engine::send`].
-pub const MAX_DESTINATIONS: usize = 128;
+/// The most destinations in one [`Engine::send`]. A system call costs little beside this many
+/// sends, and going round few headers and kernel requests keeps them in the cache.
+pub const MAX_DESTINATIONS: usize = 16;
 
 /// One received packet. Give `bytes` back with [`BufferPool::release`].
 #[derive(Debug)]
@@ -35,6 +36,16 @@ pub struct Payload<'a> {
     pub packets: &'a [Bytes],
     /// Overrides the socket's own.
     pub traffic_class: Option<u8>,
+}
+
+impl Payload<'_> {
+    /// The value for `UDP_SEGMENT`: 0 for a single packet.
+    pub(super) fn segment_len(self) -> u16 {
+        match self.packets {
+            [first, _, ..] => first.len() as u16,
+            _ => 0,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -86,14 +86,11 @@ impl Envelope {
         }
     }
 
-    fn write_control(&mut self, payload: Payload<'_>, destination: &Destination) {
+    fn write_control(&mut self, payload: Payload<'_>, destination: &Destination, preset: u16) {
         self.control_len = 0;
-        if let [first, _, ..] = payload.packets {
-            self.push(
-                libc::SOL_UDP,
-                libc::UDP_SEGMENT,
-                (first.len() as u16).to_ne_bytes(),
-            );
+        let segment_len = payload.segment_len();
+        if segment_len != preset {
+            self.push(libc::SOL_UDP, libc::UDP_SEGMENT, segment_len.to_ne_bytes());
         }
         if let Some(class) = payload
             .traffic_class
@@ -157,10 +154,12 @@ impl Outbox {
     }
 
     /// One header for each destination. Their pointers hold for as long as the result is borrowed.
+    /// `preset_of` gives the segment length that each socket is set to.
     pub fn address<'a>(
         &'a mut self,
         payload: Payload<'a>,
         destinations: &[Destination],
+        preset_of: impl Fn(usize) -> u16,
     ) -> &'a mut [libc::mmsghdr] {
         self.parts.clear();
         self.parts
@@ -176,7 +175,7 @@ impl Outbox {
         {
             let header = &mut header.msg_hdr;
             header.msg_namelen = envelope.write_address(destination.to) as _;
-            envelope.write_control(payload, destination);
+            envelope.write_control(payload, destination, preset_of(destination.socket));
             header.msg_controllen = envelope.control_len as _;
             header.msg_name = (&raw mut envelope.name).cast();
             header.msg_control = (&raw mut envelope.control).cast();

@@ -27,7 +27,11 @@ pub struct Mmsg {
 }
 
 impl Mmsg {
-    pub fn new(sockets: &[Arc<UdpSocket>], doorbell: &Doorbell) -> io::Result<Self> {
+    pub fn new(
+        sockets: &[Arc<UdpSocket>],
+        listening: &[usize],
+        doorbell: &Doorbell,
+    ) -> io::Result<Self> {
         // SAFETY: epoll_create1 takes no pointers, and nothing else owns the new descriptor.
         let epoll =
             unsafe { OwnedFd::from_raw_fd(check(libc::epoll_create1(libc::EPOLL_CLOEXEC))?) };
@@ -46,8 +50,8 @@ impl Mmsg {
             libc::EPOLLIN | libc::EPOLLET,
             DOORBELL,
         )?;
-        for (token, socket) in (0..).zip(sockets) {
-            watch(socket.as_raw_fd(), libc::EPOLLIN, token)?;
+        for &socket in listening {
+            watch(sockets[socket].as_raw_fd(), libc::EPOLLIN, socket as u64)?;
         }
         Ok(Self {
             sockets: sockets.to_vec(),
@@ -120,7 +124,7 @@ impl Engine for Mmsg {
     }
 
     fn send(&mut self, payload: Payload<'_>, destinations: &mut [Destination]) -> io::Result<()> {
-        let headers = self.outbox.address(payload, destinations);
+        let headers = self.outbox.address(payload, destinations, |_| 0);
         let mut next = 0;
         while let Some(socket) = destinations.get(next).map(|first| first.socket) {
             let count = destinations[next..]

@@ -22,6 +22,7 @@ mod pool;
 pub mod process;
 mod ring;
 pub mod socket;
+mod steering;
 
 pub use doorbell::Doorbell;
 pub use engine::{
@@ -31,6 +32,7 @@ pub use engine::{
 pub use mmsg::Mmsg;
 pub use pool::BufferPool;
 pub use ring::Ring;
+pub use steering::steer;
 
 use std::io;
 

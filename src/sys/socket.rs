@@ -41,7 +41,7 @@ fn open(address: SocketAddr, options: Options) -> io::Result<Socket> {
         None,
     )?;
     let wildcard = i32::from(address.ip().is_unspecified());
-    let traffic_class = options.traffic_class.into();
+    let traffic_class = i32::from(options.traffic_class);
     if address.is_ipv4() {
         set(&socket, libc::IPPROTO_IP, libc::IP_PKTINFO, wildcard)?;
         set(&socket, libc::IPPROTO_IP, libc::IP_TOS, traffic_class)?;
@@ -80,6 +80,17 @@ fn open(address: SocketAddr, options: Options) -> io::Result<Socket> {
     Ok(socket)
 }
 
+/// Makes IPv4 sends over the path's MTU fail instead of being fragmented. The kernel then need not
+/// draw an identification for each send from its shared table.
+pub fn forbid_fragments(socket: &UdpSocket) -> io::Result<()> {
+    set(
+        socket,
+        libc::IPPROTO_IP,
+        libc::IP_MTU_DISCOVER,
+        libc::IP_PMTUDISC_DO,
+    )
+}
+
 /// The receive and send buffer sizes that the kernel granted.
 pub fn buffer_bytes(socket: &UdpSocket) -> io::Result<(usize, usize)> {
     let socket = SockRef::from(socket);
@@ -88,7 +99,12 @@ pub fn buffer_bytes(socket: &UdpSocket) -> io::Result<(usize, usize)> {
 
 /// Whether the kernel knows `UDP_SEGMENT`. A single path may still refuse it.
 pub fn probe_segmentation(socket: &UdpSocket) -> io::Result<()> {
-    set(socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0)
+    set_segment_len(socket, 0)
+}
+
+/// Cuts every send on this socket into segments of `len` bytes; 0 cuts none.
+pub(super) fn set_segment_len(socket: &UdpSocket, len: u16) -> io::Result<()> {
+    set(socket, libc::SOL_UDP, libc::UDP_SEGMENT, i32::from(len))
 }
 
 /// Datagrams that the kernel has dropped at this socket. The count wraps.
@@ -101,12 +117,12 @@ pub fn drops(socket: &UdpSocket) -> io::Result<u32> {
     Ok(info[libc::SK_MEMINFO_DROPS as usize])
 }
 
-fn set(socket: &impl AsFd, level: i32, name: i32, value: i32) -> io::Result<()> {
+pub(super) fn set<T: Copy>(socket: &impl AsFd, level: i32, name: i32, value: T) -> io::Result<()> {
     let (fd, len) = (
         socket.as_fd().as_raw_fd(),
-        size_of::<i32>() as libc::socklen_t,
+        size_of::<T>() as libc::socklen_t,
     );
-    // SAFETY: the pointer is to a live `i32`, and `len` is its size.
+    // SAFETY: the pointer is to a live value, `len` is its size, and the kernel only reads it.
     check(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) }).map(drop)
 }
 

@@ -47,7 +47,13 @@ impl Loopback {
     pub fn try_io_uring(&self, settings: &Settings) -> io::Result<()> {
         let start = || {
             let mut pool = BufferPool::new(settings.packet_buffers, PACKET_BYTES);
-            let ring = Ring::new(&self.sockets, &self.doorbell, &mut pool, settings.zero_copy)?;
+            let ring = Ring::new(
+                &self.sockets,
+                &[0],
+                &self.doorbell,
+                &mut pool,
+                settings.zero_copy,
+            )?;
             Ok((ring, pool))
         };
         let (mut first, mut pool) = start()?;
@@ -61,7 +67,7 @@ impl Loopback {
         socket::probe_segmentation(&self.sockets[0])?;
         let frame = [(2, PACKET_BYTES), (3, PACKET_BYTES), (4, PACKET_BYTES / 2)];
         self.echo(
-            &mut Mmsg::new(&self.sockets, &self.doorbell)?,
+            &mut Mmsg::new(&self.sockets, &[0], &self.doorbell)?,
             &mut BufferPool::new(16, PACKET_BYTES),
             &frame.map(|(fill, len)| vec![fill; len].into()),
         )

@@ -1,6 +1,7 @@
 //! The io_uring engine: multishot receive into provided buffers, and batches of sends.
 
 mod provided;
+mod send;
 mod zero_copy;
 
 use std::io;
@@ -14,6 +15,7 @@ use io_uring::types::{CancelBuilder, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
 use self::provided::ProvidedBuffers;
+use self::send::Senders;
 use self::zero_copy::InFlight;
 use super::message::{self, NAME_LEN, Outbox, RECEIVE_CONTROL_LEN};
 use super::pool::HEADROOM;
@@ -22,8 +24,6 @@ use super::{
 };
 
 const COMPLETIONS: u32 = 4096;
-/// Makes a full socket an error instead of a retry, which would fall behind newer sends.
-const SEND_FLAGS: u32 = libc::MSG_DONTWAIT as u32;
 
 /// What a completion answers.
 #[derive(Clone, Copy)]
@@ -70,6 +70,7 @@ pub struct Ring {
     ring: IoUring,
     completions: Completions,
     outbox: Outbox,
+    senders: Senders,
     /// The doorbell's place among the registered files, after the sockets.
     doorbell: Fixed,
     wait_flags: EnterFlags,
@@ -96,11 +97,12 @@ impl Ring {
     /// Sets everything up and starts receiving, so that a host that refuses any of it fails here.
     pub fn new(
         sockets: &[Arc<UdpSocket>],
+        listening: &[usize],
         doorbell: &Doorbell,
         pool: &mut BufferPool,
         zero_copy: bool,
     ) -> io::Result<Self> {
-        let ring = IoUring::builder()
+        let mut ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
             .setup_submit_all()
@@ -112,6 +114,9 @@ impl Ring {
         ring.submitter()
             .register_files(&files)
             .map_err(during("registering the sockets"))?;
+        let doorbell = Fixed(sockets.len() as u32);
+        let senders =
+            Senders::new(sockets, &mut ring, doorbell).map_err(during("trying a send"))?;
         let mut layout = Box::new(message::empty_header());
         layout.msg_namelen = NAME_LEN as _;
         layout.msg_controllen = RECEIVE_CONTROL_LEN as _;
@@ -129,7 +134,7 @@ impl Ring {
                 buffers,
                 layout,
                 arrivals: Vec::with_capacity(pool.count()),
-                unarmed: (0..sockets.len() as u32).collect(),
+                unarmed: listening.iter().map(|&socket| socket as u32).collect(),
                 doorbell_armed: false,
                 rung: false,
                 in_flight: zero_copy.then(|| InFlight::new(pool)),
@@ -137,7 +142,8 @@ impl Ring {
                 unsupported: false,
             },
             outbox: Outbox::new(),
-            doorbell: Fixed(sockets.len() as u32),
+            senders,
+            doorbell,
         };
         engine
             .turn(pool, Some(Duration::ZERO))
@@ -212,63 +218,53 @@ impl Ring {
         destinations: &mut [Destination],
         ticket: Option<u16>,
     ) -> io::Result<()> {
-        let headers = self.outbox.address(payload, destinations);
+        let Self {
+            ring,
+            outbox,
+            senders,
+            completions,
+            ..
+        } = self;
+        let headers = outbox.address(payload, destinations, |socket| senders.preset(socket));
         let mut unanswered = 0;
-        for (index, (header, destination)) in (0..).zip(headers.iter().zip(&*destinations)) {
-            if destination.outcome == Outcome::Pending {
-                let socket = Fixed(destination.socket as u32);
-                let entry = send_entry(socket, &header.msg_hdr, payload, index, ticket);
-                // SAFETY: the header and packets stay borrowed until every send is answered below.
-                // If entering fails instead, the engine is broken and submits nothing more. Beyond
-                // that answer only a zero-copy send reads the packets, which its ticket holds.
-                unsafe { push(&mut self.ring, &entry)? };
-                unanswered += 1;
+        for (index, (header, destination)) in (0..).zip(headers.iter().zip(&mut *destinations)) {
+            if destination.outcome != Outcome::Pending {
+                continue;
             }
+            let (socket, header) = (Fixed(destination.socket as u32), &header.msg_hdr);
+            let entry = if let Some(ticket) = ticket {
+                unanswered += 1;
+                let operation = Operation::SendZeroCopy {
+                    destination: index,
+                    ticket,
+                };
+                send::zero_copy(socket, header).user_data(operation.encode())
+            } else {
+                // Only a failure completes, and corrects this.
+                destination.outcome = Outcome::Sent;
+                let entry = senders.copying(socket, header, payload);
+                let operation = Operation::Send { destination: index };
+                entry
+                    .flags(squeue::Flags::SKIP_SUCCESS)
+                    .user_data(operation.encode())
+            };
+            // SAFETY: the header and packets stay borrowed until the queue is submitted below, and
+            // these sends never outlast their submission. If entering fails instead, the engine is
+            // broken and submits nothing more. A zero-copy send reads on, and its ticket covers that.
+            unsafe { push(ring, &entry)? };
         }
-        // The sends complete during submission, so this normally enters once and never waits.
-        let mut wanted = 0;
-        while unanswered > 0 {
-            passing(self.ring.submit_and_wait(wanted))?;
-            unanswered -= self.completions.collect(&mut self.ring, destinations);
-            wanted = 1;
+        while !ring.submission().is_empty() || unanswered > 0 {
+            let wanted = ring.submission().is_empty().into();
+            passing(ring.submit_and_wait(wanted))?;
+            unanswered -= completions.collect(ring, destinations);
+        }
+        // Failures that found the completion queue full.
+        while ring.submission().cq_overflow() {
+            passing(ring.submit())?;
+            completions.collect(ring, destinations);
         }
         Ok(())
     }
-}
-
-fn send_entry(
-    socket: Fixed,
-    header: &libc::msghdr,
-    payload: Payload<'_>,
-    destination: u16,
-    ticket: Option<u16>,
-) -> squeue::Entry {
-    if let Some(ticket) = ticket {
-        let send = opcode::SendMsgZc::new(socket, header)
-            .flags(SEND_FLAGS)
-            .build();
-        return send.user_data(
-            Operation::SendZeroCopy {
-                destination,
-                ticket,
-            }
-            .encode(),
-        );
-    }
-    let send = match payload.packets {
-        // A plain send spares the kernel from copying in a header and a vector.
-        [packet] if header.msg_controllen == 0 => {
-            opcode::Send::new(socket, packet.as_ptr(), packet.len() as u32)
-                .dest_addr(header.msg_name.cast())
-                .dest_addr_len(header.msg_namelen)
-                .flags(SEND_FLAGS as i32)
-                .build()
-        }
-        _ => opcode::SendMsg::new(socket, header)
-            .flags(SEND_FLAGS)
-            .build(),
-    };
-    send.user_data(Operation::Send { destination }.encode())
 }
 
 impl Engine for Ring {
@@ -287,6 +283,7 @@ impl Engine for Ring {
         destinations
             .iter_mut()
             .for_each(|destination| destination.outcome = Outcome::Pending);
+        self.senders.prepare(payload, destinations);
         let in_flight = self.completions.in_flight.as_mut();
         if let Some(ticket) = in_flight.and_then(|in_flight| in_flight.hold(payload.packets)) {
             self.send_pending(payload, destinations, Some(ticket))?;
@@ -300,7 +297,7 @@ impl Engine for Ring {
 }
 
 impl Completions {
-    /// Empties the completion queue, and returns how many sends it answered.
+    /// Empties the completion queue, and returns how many zero-copy sends it answered.
     fn collect(&mut self, ring: &mut IoUring, destinations: &mut [Destination]) -> usize {
         let mut answered = 0;
         for entry in ring.completion() {
@@ -314,8 +311,10 @@ impl Completions {
                     self.received(socket, result, flags);
                     continue;
                 }
-                Operation::Send { destination } if result >= 0 => (destination, Outcome::Sent),
-                Operation::Send { destination } => (destination, Outcome::of_error(-result)),
+                Operation::Send { destination } => {
+                    destinations[usize::from(destination)].outcome = Outcome::of_error(-result);
+                    continue;
+                }
                 Operation::SendZeroCopy {
                     destination,
                     ticket,
