@@ -86,7 +86,8 @@ impl Stage {
     fn check(&self, kind: ContenderKind) {
         eprintln!("{} on {}", kind.label(), self.rig.kind().label());
         let relay = self.start(kind, &Tuning::default()).unwrap();
-        assert!(relay.version().starts_with(char::is_numeric));
+        let has_version = relay.version().starts_with(char::is_numeric);
+        assert_eq!(has_version, kind != ContenderKind::Floor);
         let (counted_before, before) = (self.rig.counted().unwrap(), relay.usage().unwrap());
         self.expect_delivery(&relay, 0);
 

@@ -169,8 +169,11 @@ pub fn start_through(
         ContenderKind::McrelaySockets => own::start(launcher, topology, tuning, "sockets"),
         ContenderKind::Rtpengine => rtpengine::start(launcher, topology),
         ContenderKind::Gstreamer => gstreamer::start(launcher, topology),
-        ContenderKind::TokioUring => baseline::start(launcher, topology, "internal-tokio-uring"),
-        ContenderKind::Floor => baseline::start(launcher, topology, "internal-floor"),
+        ContenderKind::TokioUring => {
+            let version = baseline::tokio_uring::VERSION;
+            baseline::start(launcher, topology, "internal-tokio-uring", version)
+        }
+        ContenderKind::Floor => baseline::start(launcher, topology, "internal-floor", ""),
     };
     let started = started.with_context(|| format!("cannot set up {}", kind.label()))?;
     Running::child(started, &launcher.cores)

@@ -6,7 +6,6 @@
 //!
 //! A relay may rewrite the header, so the stamp at the end alone names the packet.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::LazyLock;
 
 use mcrelay::wire::Ssrc;
@@ -28,12 +27,20 @@ const NOISE_OFFSETS: usize = 4096;
 
 /// A synthetic payload is a stretch of this, so that neighbouring packets differ in every byte.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
-    let mut noise = vec![0; NOISE_OFFSETS + usize::from(u16::MAX)];
-    fastrand::Rng::with_seed(6184).fill(&mut noise);
-    noise
+    let bytes = (0..).flat_map(|word| mix(word).to_be_bytes());
+    bytes.take(NOISE_OFFSETS + usize::from(u16::MAX)).collect()
 });
 
-#[derive(Clone, Copy, Debug, Hash)]
+/// A step of SplitMix64. A generator and a sink on two hosts must compute the same packets, and the
+/// output of a library's hasher or random source may change with its version or the byte order.
+fn mix(value: u64) -> u64 {
+    let value = value.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    let value = (value ^ value >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let value = (value ^ value >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    value ^ value >> 31
+}
+
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Stamp {
     pub load: u32,
     pub stream: u32,
@@ -41,11 +48,9 @@ pub(super) struct Stamp {
 }
 
 impl Stamp {
-    /// Both ends compute this, so they must be the same build.
     fn check(self) -> u32 {
-        let mut hasher = DefaultHasher::new();
-        self.hash(&mut hasher);
-        hasher.finish() as u32
+        let source = u64::from(self.load) << 32 | u64::from(self.stream);
+        mix(mix(source) ^ self.sequence) as u32
     }
 
     /// `None` if the packet does not end in an undamaged stamp.
@@ -111,4 +116,21 @@ pub(super) fn same_content(sent: &[u8], arrived: &[u8]) -> bool {
     let marker = |packet| Header::parse(packet).map(|header| header.marker);
     sent.get(FIXED_HEADER_LEN..) == arrived.get(FIXED_HEADER_LEN..)
         && marker(sent) == marker(arrived)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_build_computes_the_same_packets() {
+        let stamp = Stamp {
+            load: 1,
+            stream: 2,
+            sequence: 3,
+        };
+        assert_eq!(stamp.check(), 0xf36c_35e2);
+        assert_eq!(NOISE[..8], 0xe220_a839_7b1d_cdaf_u64.to_be_bytes());
+        assert!(Stamp::read(&[0; STAMP_BYTES]).is_none());
+    }
 }

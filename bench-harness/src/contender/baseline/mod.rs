@@ -19,15 +19,21 @@ const MAX_PACKET_BYTES: usize = 2048;
 /// Each transmitter's receivers.
 type Routes<'a> = HashMap<SocketAddr, &'a [SocketAddr]>;
 
-/// The harness's side: runs `subcommand` and hands it the topology.
-pub(super) fn start(launcher: &Launcher, topology: &Topology, subcommand: &str) -> Result<Started> {
+/// The harness's side: runs `subcommand` and hands it the topology. `version` is that of the
+/// library under test, and empty if there is none.
+pub(super) fn start(
+    launcher: &Launcher,
+    topology: &Topology,
+    subcommand: &str,
+    version: &str,
+) -> Result<Started> {
     let plan = serde_json::to_string(&(launcher.rig.relay_ip(), topology))?;
     let process = launcher.spawn(launcher.harness, [subcommand], &plan)?;
     let address = process.wait_for_line("ready ")?.parse()?;
     Ok(Started {
         process,
         ingress: vec![address; topology.groups.len()],
-        version: env!("CARGO_PKG_VERSION").into(),
+        version: version.into(),
         api: None,
     })
 }

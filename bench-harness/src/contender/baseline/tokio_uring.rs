@@ -7,6 +7,9 @@ use tokio_uring::Runtime;
 
 use super::{MAX_PACKET_BYTES, Routes, announce};
 
+/// The crate does not state its own version.
+pub(in crate::contender) const VERSION: &str = "0.5.0";
+
 pub(in crate::contender) fn relay(socket: UdpSocket, routes: Routes) -> Result<()> {
     let runtime = Runtime::new(&tokio_uring::builder()).context("io_uring is not available")?;
     runtime.block_on(async {
@@ -24,4 +27,13 @@ pub(in crate::contender) fn relay(socket: UdpSocket, routes: Routes) -> Result<(
             }
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_version_is_the_locked_one() {
+        let entry = format!("name = \"tokio-uring\"\nversion = \"{}\"", super::VERSION);
+        assert!(include_str!("../../../../Cargo.lock").contains(&entry));
+    }
 }
