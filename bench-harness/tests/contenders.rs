@@ -76,7 +76,13 @@ impl Stage {
                 }
                 for packet in packets {
                     let mut buffer = [0; 2048];
-                    let length = sockets[2].recv(&mut buffer).expect("a replica arrives");
+                    let length = loop {
+                        match sockets[2].recv(&mut buffer) {
+                            // A signal ends a wait that has a timeout, even that of another test's child.
+                            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                            result => break result.expect("a replica arrives"),
+                        }
+                    };
                     assert_eq!(buffer[..length], packet);
                 }
             }

@@ -1,5 +1,6 @@
 //! What grants cost: giving them, changing them, and refusing packets that have none.
 
+use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -131,7 +132,12 @@ impl Probe {
         let start = Instant::now();
         api.grant(group, 0)?;
         (self.transmitter).send_to(&packet, trial.running.ingress(self.group))?;
-        (self.receiver.recv(&mut relayed)).context("a packet sent under a new grant was lost")?;
+        // The kernel does not restart a wait that has a timeout.
+        while let Err(error) = self.receiver.recv(&mut relayed) {
+            if error.kind() != ErrorKind::Interrupted {
+                return Err(error).context("a packet sent under a new grant was lost");
+            }
+        }
         let time = start.elapsed();
         ensure!(relayed == packet, "another packet came than was sent");
         Ok(time)
