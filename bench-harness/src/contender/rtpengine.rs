@@ -154,7 +154,7 @@ impl Control {
         let command = &request["command"];
         let mut buffer = [0; 8192];
         let length = (self.socket.send(format!("{cookie}{request}").as_bytes()))
-            .and_then(|_| self.socket.recv(&mut buffer))
+            .and_then(|_| crate::rig::receive(&self.socket, &mut buffer))
             .with_context(|| format!("rtpengine did not answer {command}"))?;
         let body = buffer[..length].strip_prefix(cookie.as_bytes());
         let reply: Value = serde_json::from_slice(body.context("a reply has the wrong cookie")?)?;

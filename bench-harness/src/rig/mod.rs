@@ -152,3 +152,13 @@ fn reserve_even_port() -> Result<UdpSocket> {
         .find_map(|port| UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).ok())
         .context("no even UDP port from 20000 to 21998 is free on loopback")
 }
+
+/// Waits on after a signal: the kernel does not restart a receive that has a timeout.
+pub(crate) fn receive(socket: &std::net::UdpSocket, buffer: &mut [u8]) -> std::io::Result<usize> {
+    loop {
+        match socket.recv(buffer) {
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}

@@ -1,6 +1,5 @@
 //! What grants cost: giving them, changing them, and refusing packets that have none.
 
-use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -13,6 +12,7 @@ use super::Bound::{AtMost, Under};
 use super::{REPEATS, Targets, case, cpu, held, ratio, scenario};
 use crate::bench::{self, Bench, Case};
 use crate::report::Measurement;
+use crate::rig;
 use crate::scenario::{Churn, ChurnGroup, Scenario};
 use crate::traffic::{Latencies, Shape};
 use crate::trial::{Drain, GRANT_CHANGES, Layout, Trial, figure};
@@ -132,12 +132,8 @@ impl Probe {
         let start = Instant::now();
         api.grant(group, 0)?;
         (self.transmitter).send_to(&packet, trial.running.ingress(self.group))?;
-        // The kernel does not restart a wait that has a timeout.
-        while let Err(error) = self.receiver.recv(&mut relayed) {
-            if error.kind() != ErrorKind::Interrupted {
-                return Err(error).context("a packet sent under a new grant was lost");
-            }
-        }
+        rig::receive(&self.receiver, &mut relayed)
+            .context("a packet sent under a new grant was lost")?;
         let time = start.elapsed();
         ensure!(relayed == packet, "another packet came than was sent");
         Ok(time)
