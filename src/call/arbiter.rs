@@ -120,6 +120,10 @@ impl Arbiter {
         }
     }
 
+    pub fn rules(&self) -> Rules {
+        self.rules
+    }
+
     pub fn transmitters(&self) -> &[Request] {
         &self.transmitters
     }

@@ -81,7 +81,18 @@ impl Group {
     }
 
     /// Takes over `members`, as [`merged`] made them, and applies the `defined` ones' rights.
-    pub(super) fn define(&mut self, members: Vec<Member>, mut defined: Vec<Member>, now: Instant) {
+    pub(super) fn define(
+        &mut self,
+        settings: Option<GroupSettings>,
+        members: Vec<Member>,
+        mut defined: Vec<Member>,
+        now: Instant,
+    ) {
+        if let Some(settings) = settings {
+            self.arbiter
+                .set_rules(rules(&settings, self.arbiter.rules().capacity), now);
+            self.settings = settings;
+        }
         if members != self.members {
             self.members = members;
             self.roster = None;

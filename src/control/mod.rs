@@ -1,6 +1,7 @@
 //! The control plane: owns the groups and their arbiters, and publishes what they decide to the
 //! workers. Every operation has taken effect on all workers by the time it returns.
 
+mod definitions;
 mod group;
 mod log_limit;
 mod node;
@@ -10,8 +11,9 @@ mod sources;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use definitions::Defined;
 pub(crate) use group::{Group, Origin};
 pub(crate) use log_limit::LogLimit;
 pub(crate) use node::Node;
 pub(crate) use refusal::Refusal;
-pub(crate) use registry::{Defined, Registry, Totals};
+pub(crate) use registry::{Registry, Totals};

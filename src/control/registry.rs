@@ -5,21 +5,13 @@ use std::net::SocketAddr;
 use std::ops::Bound;
 use std::time::Instant;
 
-use super::group::{check_clashes, merged};
 use super::sources::SourceWatch;
 use super::{Group, Origin, Refusal};
 use crate::call::{Change, EndCause, Outcome};
-use crate::config::{self, GroupId, GroupSettings, Listen, Member, MemberId, Priority};
+use crate::config::{GroupId, GroupSettings, Listen, MemberId, Priority};
 use crate::media::Notice;
 use crate::policy::{GroupKey, MAX_GRANTS, Writer};
 use crate::wire::MediaKind;
-
-/// What a definition did.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Defined {
-    Created,
-    Updated,
-}
 
 /// Counts over all groups.
 #[derive(Clone, Copy, Debug, Default)]
@@ -94,89 +86,6 @@ impl Registry {
         self.sources.mismatch(group.grant_of(member)?, kind, now)
     }
 
-    /// Creates a group or replaces its settings, and adds or replaces `members`. Members that are
-    /// not listed, or are listed as they are, stay untouched.
-    pub fn put_group(
-        &mut self,
-        origin: &Origin,
-        settings: GroupSettings,
-        mut members: Vec<Member>,
-        now: Instant,
-    ) -> Result<Defined, Refusal> {
-        let id = settings.id.clone();
-        let (defined, present) = if self.groups.contains_key(&id) {
-            let group = self.owned(origin, &id)?;
-            members.retain(|member| group.member(&member.id).ok() != Some(member));
-            (Defined::Updated, group.members())
-        } else {
-            config::check_group_count(self.groups.len() + 1).map_err(Refusal::Full)?;
-            (Defined::Created, &[][..])
-        };
-        let all = self.checked(present, &members)?;
-        let group = self.groups.entry(id.clone()).or_insert_with(|| {
-            self.next_key += 1;
-            self.totals.groups += 1;
-            let key = GroupKey(self.next_key);
-            Box::new(Group::new(key, settings.clone(), origin.clone()))
-        });
-        group.settings = settings;
-        self.change(&id, now, |group| {
-            group.define(all, members, now);
-            Ok(defined)
-        })
-    }
-
-    pub fn remove_group(
-        &mut self,
-        origin: &Origin,
-        id: &GroupId,
-        now: Instant,
-    ) -> Result<(), Refusal> {
-        self.owned(origin, id)?;
-        if let Some(group) = self.groups.remove(id) {
-            self.writer.remove(group.key);
-            for (grant, _) in group.grants() {
-                self.sources.forget(grant);
-            }
-            self.totals.groups -= 1;
-            self.totals.subtract(&group);
-            self.starved.remove(id);
-            self.feed_starved(now);
-        }
-        Ok(())
-    }
-
-    /// Adds or replaces a member. A grant that it holds follows it to its new addresses.
-    pub fn put_member(
-        &mut self,
-        origin: &Origin,
-        id: &GroupId,
-        member: Member,
-        now: Instant,
-    ) -> Result<Defined, Refusal> {
-        let group = self.owned(origin, id)?;
-        let defined = group
-            .member(&member.id)
-            .map_or(Defined::Created, |_| Defined::Updated);
-        let members = vec![member];
-        let all = self.checked(group.members(), &members)?;
-        self.change(id, now, |group| {
-            group.define(all, members, now);
-            Ok(defined)
-        })
-    }
-
-    pub fn remove_member(
-        &mut self,
-        origin: &Origin,
-        id: &GroupId,
-        member: &MemberId,
-        now: Instant,
-    ) -> Result<(), Refusal> {
-        self.owned(origin, id)?;
-        self.change(id, now, |group| group.remove_member(member, now))
-    }
-
     pub fn request(
         &mut self,
         id: &GroupId,
@@ -214,31 +123,29 @@ impl Registry {
         self.writer.collect();
     }
 
-    /// The group, if its definition is `origin`'s to change.
-    fn owned(&self, origin: &Origin, id: &GroupId) -> Result<&Group, Refusal> {
-        let group = self.group(id)?;
-        if group.origin != *origin {
-            return Err(Refusal::DefinedElsewhere(id.clone(), group.origin.clone()));
-        }
-        Ok(group)
+    /// Makes a group without members, unless there is one.
+    pub(super) fn create(&mut self, origin: &Origin, settings: &GroupSettings) {
+        self.groups.entry(settings.id.clone()).or_insert_with(|| {
+            self.next_key += 1;
+            self.totals.groups += 1;
+            Group::new(GroupKey(self.next_key), settings.clone(), origin.clone())
+        });
     }
 
-    /// A group's members once `defined` have joined those `present`, if all rules allow that.
-    fn checked(&self, present: &[Member], defined: &[Member]) -> Result<Vec<Member>, Refusal> {
-        let all = merged(present, defined);
-        let in_all = self.totals.members - present.len() + all.len();
-        config::check_member_count(all.len(), in_all).map_err(Refusal::Full)?;
-        for member in defined {
-            let faults = member.faults(&self.listen);
-            if !faults.is_empty() {
-                return Err(Refusal::Invalid(member.id.clone(), faults));
+    pub(super) fn destroy(&mut self, id: &GroupId, now: Instant) {
+        if let Some(group) = self.groups.remove(id) {
+            self.writer.remove(group.key);
+            for (grant, _) in group.grants() {
+                self.sources.forget(grant);
             }
+            self.totals.groups -= 1;
+            self.totals.subtract(&group);
+            self.starved.remove(id);
+            self.feed_starved(now);
         }
-        check_clashes(&all, defined)?;
-        Ok(all)
     }
 
-    fn change<T>(
+    pub(super) fn change<T>(
         &mut self,
         id: &GroupId,
         now: Instant,
