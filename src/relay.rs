@@ -74,6 +74,7 @@ impl Relay {
         let listen = Listen {
             video: workers.addresses(MediaKind::Video).to_vec(),
             audio: workers.addresses(MediaKind::Audio).to_vec(),
+            control: config.listen.control.clone(),
             api,
         };
         let mut registry = Registry::new(listen.clone(), writer);

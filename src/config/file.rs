@@ -12,6 +12,7 @@ use super::{
     Config, ConfigError, Fault, Group, GroupId, GroupSettings, Listen, Member, WorkerSettings,
     fault::MAX_FAULTS,
     listen::ListenTable,
+    node::StoreTable,
     pieces::{self, Piece},
     rules::{self, MAX_GROUPS},
     suggest, syntax,
@@ -21,7 +22,7 @@ use super::{
 
 /// Bounds the parser's memory. The largest group fits with 1,600 bytes a member.
 const MAX_PIECE_BYTES: usize = 16 << 20;
-const TOP_LEVEL: [&str; 4] = ["listen", "api", "workers", "group"];
+const TOP_LEVEL: [&str; 6] = ["listen", "api", "workers", "control", "store", "group"];
 
 pub(super) fn read(document: &str, path: Option<&Path>) -> Result<Config, ConfigError> {
     let mut reader = Reader {
@@ -256,6 +257,13 @@ impl Reader<'_> {
             workers.check(faults);
             config.workers = workers;
         });
+        self.section(root, "control", |control, _| config.control = control);
+        self.section(root, "store", |table: StoreTable, faults| {
+            match table.resolve(directory) {
+                Ok(store) => config.store = store,
+                Err(fault) => faults.push(fault),
+            }
+        });
     }
 
     fn duplicate_id(&mut self, table: Table<'_>, what: &str, id: &str, first: usize) {
@@ -295,6 +303,9 @@ impl Reader<'_> {
             if first != here {
                 self.duplicate_id(table, "group", id.as_str(), first);
             }
+        }
+        if let Some(settings) = &settings {
+            self.report(table, settings.check_size(member_tables.len()).err());
         }
         let members = self.members(&member_tables);
         Some(Group {

@@ -4,12 +4,13 @@
 //! refuses values out of range. Rules that span keys are in `rules`.
 
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU8;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{
-    GroupId, MemberId,
+    ControlKey, GroupId, MemberId,
     value::{Readable, bounded},
 };
 use crate::{
@@ -45,6 +46,48 @@ pub struct GroupSettings {
     #[serde(default = "default_dscp", deserialize_with = "Readable::read")]
     #[schema(value_type = u8, default = 34, maximum = 63)]
     pub dscp: Dscp,
+    /// The DSCP during an imminent peril call.
+    #[serde(default = "dscp::<40>", deserialize_with = "Readable::read")]
+    #[schema(value_type = u8, default = 40, maximum = 63)]
+    pub imminent_peril_dscp: Dscp,
+    /// The DSCP during an emergency call.
+    #[serde(default = "dscp::<46>", deserialize_with = "Readable::read")]
+    #[schema(value_type = u8, default = 46, maximum = 63)]
+    pub emergency_dscp: Dscp,
+    #[serde(default)]
+    pub reception: Reception,
+    /// The longest a transmission may last, unless its grant is a standing one; 0 sets no limit.
+    #[serde(
+        default = "number::<3600>",
+        deserialize_with = "bounded::<_, _, 0, 65535>"
+    )]
+    #[schema(default = 3600, maximum = 65535)]
+    pub max_duration_s: u16,
+    /// How long a transmitter with `control` may send nothing before it loses its grant; 0 is for ever.
+    #[serde(
+        default = "number::<10>",
+        deserialize_with = "bounded::<_, _, 0, 65535>"
+    )]
+    #[schema(default = 10, maximum = 65535)]
+    pub silence_timeout_s: u16,
+    /// How long a revoked transmitter with `control` has to end its transmission before it is cut.
+    #[serde(
+        default = "number::<500>",
+        deserialize_with = "bounded::<_, _, 0, 10000>"
+    )]
+    #[schema(default = 500, maximum = 10000)]
+    pub revoke_grace_ms: u16,
+    /// Whether this is a private call, which has at most two members.
+    #[serde(default)]
+    pub private: bool,
+}
+
+fn number<const N: u16>() -> u16 {
+    N
+}
+
+fn dscp<const CODE_POINT: u8>() -> Dscp {
+    const { Dscp::new(CODE_POINT).unwrap() }
 }
 
 fn one() -> usize {
@@ -132,10 +175,77 @@ pub struct Member {
     /// A standing request to transmit with no time limit, as for a fixed camera.
     #[serde(default)]
     pub granted: bool,
+    /// Where it sends and receives TS 24.581 messages. Without it, it gets none.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<String>, example = "127.0.0.1:6004")]
+    pub control: Option<Box<SocketAddr>>,
+    /// The SSRC in the header of the control messages sent to it.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<u32>, format = Int64)]
+    pub control_ssrc: Option<Ssrc>,
+    /// Protects its control messages with SRTCP: the base64 of a 16-octet master key and a
+    /// 12-octet salt. Never shown again.
+    #[serde(default, deserialize_with = "Readable::read", skip_serializing)]
+    pub control_key: Option<Box<ControlKey>>,
+    /// The four-octet master key identifier in its SRTCP packets, if they have one.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(format = Int64)]
+    pub control_mki: Option<u32>,
+    /// The most streams it receives at once. By default there is no limit.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<u8>, minimum = 1, maximum = 255)]
+    pub max_streams: Option<NonZeroU8>,
+    /// Whether its requests may wait in the queue, if the group has one.
+    #[serde(default = "yes")]
+    #[schema(default = true)]
+    pub queueing: bool,
+    /// Whether it may make the call an emergency or imminent peril call.
+    #[serde(default = "yes")]
+    #[schema(default = true)]
+    pub may_declare_emergency: bool,
+    /// Whether it may cancel an emergency or imminent peril.
+    #[serde(default)]
+    pub may_cancel_emergency: bool,
+    /// Whether it may start and end the transmissions of others.
+    #[serde(default)]
+    pub may_request_remote: bool,
+}
+
+impl Member {
+    /// The definition with its `control_key`, which `Serialize` leaves out. `Deserialize` reads it.
+    pub fn with_secrets(&self) -> impl Serialize {
+        #[derive(Serialize)]
+        struct Whole<'a> {
+            #[serde(flatten)]
+            member: &'a Member,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            control_key: Option<String>,
+        }
+        Whole {
+            member: self,
+            control_key: self.control_key.as_deref().map(ControlKey::reveal),
+        }
+    }
 }
 
 // A relay holds up to a million members, and most leave most keys out: box a large optional value.
-const _: () = assert!(size_of::<Member>() <= 128);
+const _: () = assert!(size_of::<Member>() <= 160);
 
 /// Whether the relay may look into a group's payloads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -146,6 +256,17 @@ pub enum Media {
     Clear,
     /// SRTP, under a key the relay does not have.
     Protected,
+}
+
+/// How a member with `control` comes to receive a transmission. Other members receive them all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Reception {
+    /// As soon as it starts.
+    #[default]
+    Automatic,
+    /// Once the member asks for it.
+    Manual,
 }
 
 /// Which way media may flow for a member.

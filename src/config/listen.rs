@@ -19,6 +19,8 @@ const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST),
 pub struct Listen {
     pub video: Vec<SocketAddr>,
     pub audio: Vec<SocketAddr>,
+    /// For TS 24.581. It takes no second port.
+    pub control: Vec<SocketAddr>,
     pub api: SocketAddr,
 }
 
@@ -30,6 +32,8 @@ pub(super) struct ListenTable {
     video: Option<Vec<SocketAddr>>,
     #[serde(deserialize_with = "Readable::read")]
     audio: Option<Vec<SocketAddr>>,
+    #[serde(deserialize_with = "Readable::read")]
+    control: Option<Vec<SocketAddr>>,
     #[serde(deserialize_with = "Readable::read")]
     api: Option<SocketAddr>,
 }
@@ -43,24 +47,27 @@ impl Default for Listen {
 impl ListenTable {
     pub(super) fn resolve(self, faults: &mut Vec<Fault>) -> Listen {
         let video = self.video.unwrap_or_else(|| vec![DEFAULT_VIDEO]);
-        let audio_is_default = self.audio.is_none();
-        let audio = self
-            .audio
-            .unwrap_or_else(|| video.iter().map(|&video| default_audio(video)).collect());
-
         let mut taken = Vec::new();
-        let before = faults.len();
         check_addresses("video", &video, &mut taken, faults);
-        if !audio_is_default {
-            check_addresses("audio", &audio, &mut taken, faults);
-        } else if faults.len() == before {
-            let mut of_default = Vec::new();
-            check_addresses("audio", &audio, &mut taken, &mut of_default);
-            faults.extend(of_default.first().map(|fault| {
-                let cause = format!("defaults to video's port + 2, and {}", fault.cause);
-                Fault::new("audio", cause, "set `audio`, or move `video`")
-            }));
-        }
+        let mut beside_video = |field, written: Option<Vec<SocketAddr>>, step| {
+            if let Some(addresses) = written {
+                check_addresses(field, &addresses, &mut taken, faults);
+                return addresses;
+            }
+            let addresses: Vec<_> = video.iter().map(|&video| above(video, step)).collect();
+            // A default only repeats the faults of what it comes from.
+            if faults.is_empty() {
+                let mut of_default = Vec::new();
+                check_addresses(field, &addresses, &mut taken, &mut of_default);
+                faults.extend(of_default.first().map(|fault| {
+                    let cause = format!("defaults to video's port + {step}, and {}", fault.cause);
+                    Fault::new(field, cause, format!("set `{field}`, or move `video`"))
+                }));
+            }
+            addresses
+        };
+        let audio = beside_video("audio", self.audio, 2);
+        let control = beside_video("control", self.control, 4);
 
         let api = self.api.unwrap_or(DEFAULT_API);
         if let Some(kind) = group_address_kind(api.ip()) {
@@ -70,13 +77,18 @@ impl ListenTable {
                 "write an address of this host",
             ));
         }
-        Listen { video, audio, api }
+        Listen {
+            video,
+            audio,
+            control,
+            api,
+        }
     }
 }
 
-fn default_audio(mut video: SocketAddr) -> SocketAddr {
+fn above(mut video: SocketAddr, step: u16) -> SocketAddr {
     if video.port() != 0 {
-        video.set_port(video.port().saturating_add(2));
+        video.set_port(video.port().saturating_add(step));
     }
     video
 }
@@ -103,12 +115,14 @@ fn check_addresses(
                 format!("{address} is {kind}"),
                 "write an address of this host, or 0.0.0.0 for all of them",
             );
-        } else if address.port() == u16::MAX {
+        } else if address.port() == u16::MAX && field != "control" {
             refuse(
                 format!("{address} leaves no port above it for RTCP"),
                 "choose a lower port",
             );
-        } else if let Some((key, other)) = taken.iter().find(|(_, other)| overlap(address, *other))
+        } else if let Some((key, other)) = taken
+            .iter()
+            .find(|&&other| overlap((field, address), other))
         {
             let fix = if address.ip() == other.ip() {
                 "keep the ports at least 2 apart: RTCP takes the port above each"
@@ -134,8 +148,15 @@ fn share_ip(a: SocketAddr, b: SocketAddr) -> bool {
     a.ip() == b.ip() || covers(a.ip(), b.ip()) || covers(b.ip(), a.ip())
 }
 
-fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
-    share_ip(a, b) && a.port() != 0 && b.port() != 0 && a.port().abs_diff(b.port()) < 2
+/// Whether the listener under `key` takes `port`. Media takes the port above its own too.
+fn takes((key, listener): (&str, SocketAddr), port: u16) -> bool {
+    let count = if key == "control" { 1 } else { 2 };
+    let offset = port.checked_sub(listener.port());
+    listener.port() != 0 && offset.is_some_and(|offset| offset < count)
+}
+
+fn overlap(a: (&str, SocketAddr), b: (&str, SocketAddr)) -> bool {
+    share_ip(a.1, b.1) && (takes(a, b.1.port()) || takes(b, a.1.port()))
 }
 
 /// Names an address that stands for many hosts.
@@ -190,17 +211,24 @@ fn is_local(mut address: SocketAddr) -> io::Result<bool> {
 }
 
 impl Listen {
-    /// The media listener whose RTP or RTCP socket would get a datagram sent to `address`.
+    /// The listener whose RTP, RTCP or control socket would get a datagram sent to `address`.
     /// The API is left out: it is TCP, so nothing the relay sends can come back through it.
     pub(super) fn owner_of(&self, address: SocketAddr) -> io::Result<Option<SocketAddr>> {
-        let port = address.port();
-        for &listener in self.video.iter().chain(&self.audio) {
-            let same_port =
-                listener.port() != 0 && matches!(port.checked_sub(listener.port()), Some(0 | 1));
-            if same_port && listens_on(listener.ip(), address)? {
-                return Ok(Some(listener));
+        for key in ["video", "audio", "control"] {
+            for &listener in self.under(key) {
+                if takes((key, listener), address.port()) && listens_on(listener.ip(), address)? {
+                    return Ok(Some(listener));
+                }
             }
         }
         Ok(None)
+    }
+
+    pub(super) fn under(&self, key: &str) -> &[SocketAddr] {
+        match key {
+            "audio" => &self.audio,
+            "control" => &self.control,
+            _ => &self.video,
+        }
     }
 }

@@ -12,7 +12,9 @@ mod fault;
 mod file;
 mod group;
 mod id;
+mod key;
 mod listen;
+mod node;
 mod pieces;
 mod rules;
 mod suggest;
@@ -28,9 +30,11 @@ use std::{
 };
 
 pub use fault::{ConfigError, Fault};
-pub use group::{Group, GroupSettings, Media, Member, Priority, Role};
+pub use group::{Group, GroupSettings, Media, Member, Priority, Reception, Role};
 pub use id::{GroupId, MAX_ID_BYTES, MemberId};
+pub use key::ControlKey;
 pub use listen::Listen;
+pub use node::ControlSettings;
 pub use rules::{
     MAX_GROUP_MEMBERS, MAX_GROUPS, MAX_MEMBERS, check_group_count, check_member_count,
 };
@@ -44,7 +48,7 @@ use crate::media;
 const MAX_FILE_BYTES: u64 = 256 << 20;
 
 /// A relay's settings and the groups its file defines. The default listens on loopback and has
-/// no groups.
+/// no groups and no store.
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     /// The addresses to listen on.
@@ -53,6 +57,10 @@ pub struct Config {
     pub token: Option<Token>,
     /// The workers' cores, engine and buffers.
     pub workers: WorkerSettings,
+    /// How transmission control is spoken.
+    pub control: ControlSettings,
+    /// The directory of the state that outlives the process. Without it, nothing does.
+    pub store: Option<PathBuf>,
     /// The groups, in the order of the file.
     pub groups: Vec<Group>,
     /// The file this was loaded from.

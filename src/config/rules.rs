@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    Fault, Listen, Member, MemberId,
+    Fault, GroupSettings, Listen, Member, MemberId,
     listen::{group_address_kind, listens_on, serves_family},
 };
 use crate::policy::Source;
@@ -51,6 +51,21 @@ fn within(count: usize, limit: usize, what: &str, fix: &str) -> Result<(), Fault
     Ok(())
 }
 
+impl GroupSettings {
+    /// Refuses a count of members that this kind of group cannot have.
+    pub fn check_size(&self, members: usize) -> Result<(), Fault> {
+        if self.private && members > 2 {
+            let cause = format!("a private call has two members, and this would have {members}");
+            return Err(Fault::new(
+                "private",
+                cause,
+                "use a group that is not `private`",
+            ));
+        }
+        Ok(())
+    }
+}
+
 impl Member {
     /// Everything wrong with this member on a relay that listens on `listen`.
     ///
@@ -77,7 +92,11 @@ impl Member {
             source("source", self.source.as_deref()),
             source("audio_source", self.audio_source.as_deref()),
             self.via.as_deref().map(|&via| self.check_via(via, listen)),
+            self.control
+                .as_deref()
+                .map(|&control| self.check_destination("control", control, listen)),
             Some(self.check_granted()),
+            Some(self.check_control_keys()),
         ];
         checks
             .into_iter()
@@ -100,7 +119,7 @@ impl Member {
             })
     }
 
-    /// The addresses the relay sends RTP to, each with its key.
+    /// The addresses the relay sends RTP or control messages to, each with its key.
     pub(super) fn destinations(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
         [
             ("video", Some(self.video)),
@@ -108,6 +127,26 @@ impl Member {
         ]
         .into_iter()
         .filter_map(|(field, address)| Some((field, address.filter(|_| self.role.receives())?)))
+        .chain(self.control.as_deref().map(|&control| ("control", control)))
+    }
+
+    /// A key that would do nothing must not pass for protection.
+    fn check_control_keys(&self) -> Result<(), Fault> {
+        let (control, key) = (self.control.is_some(), self.control_key.is_some());
+        let (field, needed) = if key && !control {
+            ("control_key", "control")
+        } else if self.control_ssrc.is_some() && !control {
+            ("control_ssrc", "control")
+        } else if self.control_mki.is_some() && !key {
+            ("control_mki", "control_key")
+        } else {
+            return Ok(());
+        };
+        Err(Fault::new(
+            field,
+            format!("has no effect without `{needed}`"),
+            format!("add `{needed}`, or remove `{field}`"),
+        ))
     }
 
     fn check_granted(&self) -> Result<(), Fault> {
@@ -143,7 +182,7 @@ impl Member {
         if let Some(listen) = listen {
             check_reachable(field, address, listen)?;
         }
-        if self.rtcp_mux == Some(true) || !self.role.receives() {
+        if field == "control" || self.rtcp_mux == Some(true) || !self.role.receives() {
             return Ok(());
         }
         let fix = "give the member another port, or set `rtcp_mux` to true";
@@ -199,11 +238,11 @@ pub(super) fn shared_address(field: &str, address: SocketAddr, other: &MemberId)
         "member {:?} of this group already receives at {address}",
         other.as_str()
     );
-    Fault::new(
-        field,
-        cause,
-        r#"give each member its own address, or set `role` to "send_only" on one"#,
-    )
+    let fix = match field {
+        "control" => "give each member its own address: it tells their messages apart",
+        _ => r#"give each member its own address, or set `role` to "send_only" on one"#,
+    };
+    Fault::new(field, cause, fix)
 }
 
 fn check_unicast(field: &str, ip: IpAddr, port: Option<u16>) -> Result<(), Fault> {
@@ -227,11 +266,13 @@ fn check_unicast(field: &str, ip: IpAddr, port: Option<u16>) -> Result<(), Fault
 /// Port 0, for a source that sends from any port, is never the relay's.
 fn check_reachable(field: &str, address: SocketAddr, listen: &Listen) -> Result<(), Fault> {
     let ip = address.ip();
-    let (key, listeners) = match field {
-        "audio" | "audio_source" => ("audio", &listen.audio),
-        _ => ("video", &listen.video),
+    let key = match field {
+        "audio" | "audio_source" => "audio",
+        "control" => "control",
+        _ => "video",
     };
-    if !listeners
+    if !listen
+        .under(key)
         .iter()
         .any(|listener| serves_family(listener.ip(), ip))
     {
@@ -247,9 +288,12 @@ fn check_reachable(field: &str, address: SocketAddr, listen: &Listen) -> Result<
         .owner_of(address)
         .map_err(|error| undecided(field, ip, &error))?
     {
-        let cause = format!(
-            "{address} is the relay's own address (it listens on {own} and the port above)"
-        );
+        let above = if listen.control.contains(&own) {
+            ""
+        } else {
+            " and the port above"
+        };
+        let cause = format!("{address} is the relay's own address (it listens on {own}{above})");
         return Err(Fault::new(
             field,
             cause,

@@ -3,15 +3,15 @@
 use serde::de::DeserializeOwned;
 
 use super::{
-    Fault, GroupSettings, Member, WorkerSettings, listen::ListenTable, token::ApiTable,
-    tree::keys_of,
+    ControlSettings, Fault, GroupSettings, Member, WorkerSettings, listen::ListenTable,
+    node::StoreTable, token::ApiTable, tree::keys_of,
 };
 
 /// Longer text resembles no name, and comparing it would be slow.
 const MAX_NAME_BYTES: usize = 64;
 
 /// Every table of the file, as a fix names it, with its keys.
-fn tables() -> [(&'static str, &'static [&'static str]); 5] {
+fn tables() -> [(&'static str, &'static [&'static str]); 7] {
     fn table<T: DeserializeOwned>(name: &'static str) -> (&'static str, &'static [&'static str]) {
         (name, keys_of::<T>())
     }
@@ -19,6 +19,8 @@ fn tables() -> [(&'static str, &'static [&'static str]); 5] {
         table::<ListenTable>("[listen]"),
         table::<ApiTable>("[api]"),
         table::<WorkerSettings>("[workers]"),
+        table::<ControlSettings>("[control]"),
+        table::<StoreTable>("[store]"),
         table::<GroupSettings>("a group ([[group]], above its members)"),
         table::<Member>("a member ([[group.member]])"),
     ]

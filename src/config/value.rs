@@ -4,6 +4,7 @@ use std::{
     fmt,
     marker::PhantomData,
     net::{IpAddr, SocketAddr},
+    num::NonZeroU8,
 };
 
 use serde::{
@@ -195,7 +196,19 @@ impl Readable for Source {
 
 impl Readable for Ssrc {
     fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        bounded::<_, _, 0, { u32::MAX as u64 }>(deserializer).map(Self)
+        u32::read(deserializer).map(Self)
+    }
+}
+
+impl Readable for u32 {
+    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        bounded::<_, _, 0, { u32::MAX as u64 }>(deserializer)
+    }
+}
+
+impl Readable for NonZeroU8 {
+    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::new(bounded::<_, _, 1, 255>(deserializer)?).ok_or_else(|| de::Error::custom("is 0"))
     }
 }
 

@@ -128,7 +128,11 @@ impl Registry {
         self.groups.entry(settings.id.clone()).or_insert_with(|| {
             self.next_key += 1;
             self.totals.groups += 1;
-            Group::new(GroupKey(self.next_key), settings.clone(), origin.clone())
+            Box::new(Group::new(
+                GroupKey(self.next_key),
+                settings.clone(),
+                origin.clone(),
+            ))
         });
     }
 
