@@ -1,5 +1,6 @@
 //! Reads identifiers and bodies out of requests, refusing bad ones with a [`Problem`].
 
+use std::collections::BTreeMap;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -47,6 +48,23 @@ fn path_parameter<T: FromStr<Err = Fault>>(parts: &Parts, name: &str) -> Result<
         field: name.into(),
         ..fault
     })
+}
+
+/// The keys and values of a query string. A key may be given once.
+pub(super) fn parameters(query: &str) -> Result<BTreeMap<String, String>, Fault> {
+    let mut parameters = BTreeMap::new();
+    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+        let pair = pair.replace('+', " ");
+        let (key, value) = pair.split_once('=').unwrap_or((&pair, ""));
+        let key = decoded("path", key)?;
+        if parameters
+            .insert(key.clone(), decoded(&key, value)?)
+            .is_some()
+        {
+            return Err(Fault::new(&key, "is given twice", "give it once"));
+        }
+    }
+    Ok(parameters)
 }
 
 /// Undoes percent-encoding.

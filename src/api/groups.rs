@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use super::extract::{Body, GROUP_BODY_BYTES, decoded, definition};
+use super::extract::{Body, GROUP_BODY_BYTES, definition, parameters};
 use super::members::{self, MemberList};
 use super::problem::nested;
 use super::{NodeState, Problem};
@@ -125,9 +125,9 @@ pub(super) async fn list_groups(
 /// The `after` and `limit` of a query string.
 fn page(query: &str) -> Result<(Option<String>, usize), Fault> {
     let (mut after, mut limit) = (None, NonZeroUsize::MAX);
-    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        match pair.split_once('=').unwrap_or((pair, "")) {
-            ("after", id) => after = Some(decoded("after", &id.replace('+', " "))?),
+    for (key, value) in parameters(query)? {
+        match (key.as_str(), value) {
+            ("after", id) => after = Some(id),
             ("limit", number) => {
                 let refuse =
                     |_| Fault::new("limit", "is not a count", "write a whole number from 1 up");

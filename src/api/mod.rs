@@ -1,6 +1,7 @@
 //! The HTTP API. Handlers only translate: every decision is the control plane's.
 
 mod auth;
+mod events;
 mod extract;
 mod groups;
 mod members;
@@ -46,6 +47,7 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
             transmissions::request_transmission,
             transmissions::end_transmission
         ))
+        .routes(routes!(events::get_events))
         .routes(routes!(status::get_status))
         .routes(routes!(status::get_health))
         .routes(routes!(metrics::get_metrics))

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use axum::Router;
+use futures_util::TryFutureExt;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -41,6 +42,10 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<(std::net::TcpListener, So
     let bound = listener.local_addr()?;
     Ok((listener, bound))
 }
+
+/// Marks a response that goes on for as long as its reader stays. Its connection counts as in use.
+#[derive(Clone, Copy)]
+pub(super) struct Endless;
 
 struct Connection {
     task: JoinHandle<()>,
@@ -110,7 +115,11 @@ async fn converse(
     let router = TowerToHyperService::new(router);
     let service = service_fn(|request| {
         last_used.store(micros_since(started), Relaxed);
-        router.call(request)
+        router.call(request).inspect_ok(|response| {
+            if response.extensions().get::<Endless>().is_some() {
+                last_used.store(u64::MAX, Relaxed);
+            }
+        })
     });
     // An error here is the client's, and hyper has answered it if it could.
     let _ = http1::Builder::new()

@@ -2,6 +2,7 @@
 //! workers. Every operation has taken effect on all workers by the time it returns.
 
 mod definitions;
+pub(crate) mod events;
 mod group;
 mod log_limit;
 mod node;

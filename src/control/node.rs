@@ -10,6 +10,7 @@ use tokio::time::{MissedTickBehavior, interval};
 use tracing::error;
 
 use super::Registry;
+use super::events::Events;
 use crate::media::Workers;
 use crate::sys::Doorbell;
 
@@ -22,6 +23,7 @@ pub(crate) struct Node {
     /// the HTTP framework wants state that could be shared.
     registry: Mutex<Registry>,
     workers: Workers,
+    events: Events,
     started: Instant,
 }
 
@@ -30,6 +32,7 @@ impl Node {
         Self {
             registry: Mutex::new(registry),
             workers,
+            events: Events::default(),
             started: Instant::now(),
         }
     }
@@ -41,6 +44,10 @@ impl Node {
 
     pub fn workers(&self) -> &Workers {
         &self.workers
+    }
+
+    pub fn events(&self) -> &Events {
+        &self.events
     }
 
     pub fn uptime(&self) -> Duration {
