@@ -4,9 +4,13 @@ mod dscp;
 
 pub mod h264;
 
+pub mod mcv;
+
 pub mod rtcp;
 
 pub mod rtp;
+
+pub mod srtcp;
 
 pub use dscp::Dscp;
 pub use rtp::Ssrc;
@@ -27,4 +31,12 @@ impl MediaKind {
             Self::Audio => "audio",
         }
     }
+}
+
+/// The octets of a test vector, which may hold white space.
+#[cfg(test)]
+fn hex(text: &str) -> Vec<u8> {
+    let digits: String = text.split_whitespace().collect();
+    let octet = |at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap();
+    (0..digits.len()).step_by(2).map(octet).collect()
 }
