@@ -16,7 +16,7 @@ use super::members::{self, MemberList};
 use super::problem::nested;
 use super::{NodeState, Problem};
 use crate::config::{Fault, GroupId, GroupSettings, Member};
-use crate::control::{Group, Origin, Registry};
+use crate::control::{Group, Origin, Registry, relay_ssrc};
 
 /// A group's settings and counts.
 #[derive(Serialize, ToSchema)]
@@ -32,13 +32,17 @@ struct GroupSummary {
     transmitter_count: usize,
     #[schema(read_only)]
     queue_length: usize,
+    /// The SSRC that members put in the header of their control messages to this group.
+    #[schema(read_only, format = Int64)]
+    relay_ssrc: u32,
 }
 
-const REPORTED_KEYS: [&str; 4] = [
+const REPORTED_KEYS: [&str; 5] = [
     "defined_in",
     "member_count",
     "transmitter_count",
     "queue_length",
+    "relay_ssrc",
 ];
 
 #[derive(Serialize, ToSchema)]
@@ -59,6 +63,7 @@ impl GroupSummary {
             member_count: group.members().len(),
             transmitter_count: group.arbiter.transmitters().len(),
             queue_length: group.arbiter.queue().len(),
+            relay_ssrc: relay_ssrc(&group.settings.id).0,
         }
     }
 }

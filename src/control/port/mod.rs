@@ -1,0 +1,5 @@
+//! The control port.
+
+mod ssrc;
+
+pub(crate) use ssrc::relay_ssrc;
