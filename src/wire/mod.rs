@@ -10,6 +10,8 @@ pub mod rtcp;
 
 pub mod rtp;
 
+pub mod sdp;
+
 pub mod srtcp;
 
 pub use dscp::Dscp;

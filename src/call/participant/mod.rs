@@ -13,8 +13,8 @@ mod transmission;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use self::reception::{Reception, Stream};
 use self::reception::Receptions;
+pub(crate) use self::reception::{Reception, Stream};
 use self::transmission::Transmission;
 pub(crate) use self::transmission::{Grant, State, Stop};
 use crate::wire::Ssrc;
