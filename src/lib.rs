@@ -13,6 +13,9 @@
 //!     video = "127.0.0.1:0"
 //!     api = "127.0.0.1:0"
 //!
+//!     [store]
+//!     persist = false
+//!
 //!     [[group]]
 //!     id = "engine-7"
 //!     "#,
@@ -34,6 +37,7 @@ mod api;
 mod call;
 mod control;
 mod relay;
+mod store;
 
 #[doc(hidden)]
 pub mod cli;

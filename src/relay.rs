@@ -11,9 +11,10 @@ use tracing::{info, warn};
 
 use crate::api;
 use crate::config::{self, Config, Listen, Token};
-use crate::control::{Node, Origin, Registry};
+use crate::control::{Durable, Edit, Node, Origin, Registry};
 use crate::media::{self, EngineKind, Workers};
 use crate::policy::Writer;
+use crate::store;
 use crate::wire::MediaKind;
 
 /// A running relay: its media workers, and one thread for the control plane and the HTTP API.
@@ -41,6 +42,8 @@ enum Cause {
     OpenApi(SocketAddr),
     #[error(transparent)]
     Media(media::StartError),
+    #[error(transparent)]
+    Store(store::OpenError),
     #[error("{0}")]
     Group(String),
     #[error("cannot start the control thread: {0}")]
@@ -57,7 +60,8 @@ fn bind_fix(error: &io::Error) -> &'static str {
 }
 
 impl Relay {
-    /// Opens the ports and starts the threads. The configured groups are in force on return.
+    /// Opens the ports and starts the threads. The configured and the stored groups are in force
+    /// on return.
     pub fn start(config: Config) -> Result<Self, StartError> {
         let address = config.listen.api;
         if config.token.is_none() && !address.ip().is_loopback() {
@@ -82,10 +86,14 @@ impl Relay {
         for group in config.groups {
             load(&mut registry, &origin, group)?;
         }
+        let durable = match &config.store {
+            Some(path) => Durable::open(path, &mut registry).map_err(Cause::Store)?,
+            None => Durable::default(),
+        };
         log_start(&workers, &registry);
         let engine = workers.engine().engine;
         let (running, stopped) = oneshot::channel();
-        let node = Arc::new(Node::new(registry, workers));
+        let node = Arc::new(Node::new(registry, workers, durable));
         let thread =
             spawn_control(node, listener, config.token, stopped).map_err(Cause::Control)?;
         Ok(Self {
@@ -140,8 +148,8 @@ impl Drop for Relay {
 
 fn load(registry: &mut Registry, origin: &Origin, group: config::Group) -> Result<(), Cause> {
     let id = group.settings.id.clone();
-    let Err(refusal) = registry.put_group(origin, group.settings, group.members, Instant::now())
-    else {
+    let edit = Edit::PutGroup(group.settings, group.members);
+    let Err(refusal) = registry.edit(origin, edit, Instant::now()) else {
         return Ok(());
     };
     let mut place = format!("{origin}: group {:?}", id.as_str());

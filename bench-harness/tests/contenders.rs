@@ -222,7 +222,8 @@ fn a_refused_setting_is_reported_in_the_relays_words() {
 
 #[test]
 fn attaching_adds_and_removes_only_its_own_groups() {
-    let config = "[listen]\nvideo = '127.0.0.1:0'\napi = '127.0.0.1:0'\n[[group]]\nid = 'theirs'";
+    let config = "store.persist = false\n\
+        [listen]\nvideo = '127.0.0.1:0'\napi = '127.0.0.1:0'\n[[group]]\nid = 'theirs'";
     let relay = Relay::start(Config::parse(config).unwrap()).unwrap();
     let api = relay.api_address().to_string();
     let client = mcrelay::cli::http::Client::new(&api, None);

@@ -89,7 +89,9 @@ fn the_counter_of_the_link_rigs_sees_every_replica() {
 }
 
 fn running_relay(rest: &str) -> Relay {
-    let config = format!("[listen]\nvideo = '127.0.0.1:0'\napi = '127.0.0.1:0'\n{rest}");
+    let config = format!(
+        "store.persist = false\n[listen]\nvideo = '127.0.0.1:0'\napi = '127.0.0.1:0'\n{rest}"
+    );
     Relay::start(Config::parse(&config).unwrap()).unwrap()
 }
 
@@ -159,8 +161,10 @@ fn generator_and_sink_work_across_a_link() {
     let token = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&token, "secret").unwrap();
     let token = token.path().display();
-    let config =
-        format!("listen = {{ video = '{near}:0', api = '{near}:0' }}\napi.token_file = '{token}'");
+    let config = format!(
+        "listen = {{ video = '{near}:0', api = '{near}:0' }}\n\
+         store.persist = false\napi.token_file = '{token}'"
+    );
     let relay = rig.on_relay_side(|| Relay::start(Config::parse(&config).unwrap()).unwrap());
     let attach = format!("--api {} --token-file {token}", relay.api_address());
 

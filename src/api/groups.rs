@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::num::NonZeroUsize;
-use std::time::Instant;
 
 use axum::Json;
 use axum::extract::{RawQuery, State};
@@ -16,7 +15,7 @@ use super::members::{self, MemberList};
 use super::problem::nested;
 use super::{NodeState, Problem};
 use crate::config::{Fault, GroupId, GroupSettings, Member};
-use crate::control::{Group, Origin, Registry, relay_ssrc};
+use crate::control::{Edit, Group, Origin, Registry, relay_ssrc};
 
 /// A group's settings and counts.
 #[derive(Serialize, ToSchema)]
@@ -170,6 +169,8 @@ pub(super) async fn get_group(
         (status = OK, description = "Updated", body = GroupView),
         (status = CREATED, description = "Created", body = GroupView),
         (status = CONFLICT, description = "The config file defines the group, two members clash, or a limit is reached"),
+        (status = INSUFFICIENT_STORAGE, description = "The store's disk is full"),
+        (status = SERVICE_UNAVAILABLE, description = "The store's disk fails or is stuck"),
     ))]
 pub(super) async fn put_group(
     State(node): NodeState,
@@ -184,9 +185,8 @@ pub(super) async fn put_group(
     };
     let GroupDefinition { settings, members } = GroupDefinition::read(&id, object, key)?;
     let listed: Vec<_> = members.iter().map(|member| member.id.clone()).collect();
-    let mut registry = node.registry();
-    match registry.put_group(&Origin::Api, settings, members, Instant::now()) {
-        Ok(defined) => Ok((defined.into(), GroupView::of(&registry, &id)?)),
+    match node.define(Edit::PutGroup(settings, members)).await {
+        Ok(defined) => Ok((defined.into(), GroupView::of(&node.registry(), &id)?)),
         Err(refusal) => Err(
             match listed.iter().position(|id| Some(id) == refusal.culprit()) {
                 Some(index) => Problem::within(&format!("{key}[{index}]"), refusal),
@@ -254,12 +254,13 @@ fn listed_member(entry: Value) -> Result<Member, Vec<Fault>> {
     responses(
         (status = NO_CONTENT, description = "Removed"),
         (status = CONFLICT, description = "The config file defines the group"),
+        (status = INSUFFICIENT_STORAGE, description = "The store's disk is full"),
+        (status = SERVICE_UNAVAILABLE, description = "The store's disk fails or is stuck"),
     ))]
 pub(super) async fn delete_group(
     State(node): NodeState,
     id: GroupId,
 ) -> Result<StatusCode, Problem> {
-    node.registry()
-        .remove_group(&Origin::Api, &id, Instant::now())?;
+    node.define(Edit::RemoveGroup(id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

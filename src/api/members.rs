@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use super::extract::{Body, SMALL_BODY_BYTES, definition};
 use super::{NodeState, Problem};
 use crate::config::{GroupId, Member, MemberId};
-use crate::control::{Group, Origin, Registry};
+use crate::control::{Edit, Group, Registry};
 use crate::wire::MediaKind;
 
 /// A member's definition, and what the relay has noticed about it.
@@ -101,6 +101,8 @@ pub(super) async fn get_member(
         (status = CREATED, description = "Created", body = MemberView),
         (status = NOT_FOUND, description = "No such group"),
         (status = CONFLICT, description = "The config file defines the group, another member has the address, or a limit is reached"),
+        (status = INSUFFICIENT_STORAGE, description = "The store's disk is full"),
+        (status = SERVICE_UNAVAILABLE, description = "The store's disk fails or is stuck"),
     ))]
 pub(super) async fn put_member(
     State(node): NodeState,
@@ -109,9 +111,11 @@ pub(super) async fn put_member(
     body: Body<SMALL_BODY_BYTES>,
 ) -> Result<(StatusCode, Json<MemberView>), Problem> {
     let member = definition(id.as_str(), body.object(id.as_str())?, &REPORTED_KEYS)?;
-    let mut registry = node.registry();
-    let defined = registry.put_member(&Origin::Api, &group, member, Instant::now())?;
-    Ok((defined.into(), MemberView::find(&registry, &group, &id)?))
+    let defined = node.define(Edit::PutMember(group.clone(), member)).await?;
+    Ok((
+        defined.into(),
+        MemberView::find(&node.registry(), &group, &id)?,
+    ))
 }
 
 /// Remove a member, and end its transmission
@@ -119,13 +123,14 @@ pub(super) async fn put_member(
     responses(
         (status = NO_CONTENT, description = "Removed"),
         (status = CONFLICT, description = "The config file defines the group"),
+        (status = INSUFFICIENT_STORAGE, description = "The store's disk is full"),
+        (status = SERVICE_UNAVAILABLE, description = "The store's disk fails or is stuck"),
     ))]
 pub(super) async fn delete_member(
     State(node): NodeState,
     group: GroupId,
     id: MemberId,
 ) -> Result<StatusCode, Problem> {
-    node.registry()
-        .remove_member(&Origin::Api, &group, &id, Instant::now())?;
+    node.define(Edit::RemoveMember(group, id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -14,6 +14,7 @@ use prometheus_client::registry::Registry;
 use super::NodeState;
 use crate::control::Totals;
 use crate::media::{DropReason, WorkerCounters};
+use crate::store::{Condition, Store};
 
 const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -76,6 +77,8 @@ struct Reading {
     workers: Vec<WorkerCounters>,
     residence: Histogram<u64>,
     totals: Totals,
+    store: Condition,
+    set_aside: usize,
 }
 
 /// Read the metrics
@@ -92,6 +95,12 @@ pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
         workers: workers.counters(),
         residence: workers.residence(),
         totals,
+        store: node
+            .durable()
+            .store()
+            .map(Store::condition)
+            .unwrap_or_default(),
+        set_aside: node.durable().set_aside().count(),
     }));
     let mut body = String::new();
     text::encode(&mut body, &registry).expect("writing to a string cannot fail");
@@ -186,12 +195,28 @@ impl Reading {
                 "Requests that wait for a grant.",
                 totals.queued,
             ),
+            (
+                "store_failing",
+                "1 if the store's last write failed or is stuck.",
+                self.store.trouble.is_some().into(),
+            ),
+            (
+                "store_set_aside",
+                "Stored definitions that are not in force.",
+                self.set_aside,
+            ),
         ] {
             encoder
                 .encode_descriptor(name, help, None, MetricType::Gauge)?
                 .encode_gauge(&value)?;
         }
         for (name, help, value) in [
+            ("store_commits", "Commits to the store.", self.store.commits),
+            (
+                "store_failures",
+                "Writes to the store that failed.",
+                self.store.failures,
+            ),
             ("grants", "Grants given.", totals.grants),
             (
                 "preemptions",

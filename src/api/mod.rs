@@ -80,6 +80,7 @@ impl From<Defined> for StatusCode {
     fn from(defined: Defined) -> Self {
         match defined {
             Defined::Created => Self::CREATED,
+            Defined::Removed => Self::NO_CONTENT,
             Defined::Updated => Self::OK,
         }
     }

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use crate::config::Fault;
 use crate::control::Refusal;
+use crate::store::WriteError;
 
 pub(super) const MEDIA_TYPE: &str = "application/problem+json";
 
@@ -93,6 +94,8 @@ pub(super) fn respond(status: StatusCode, body: impl Serialize) -> Response {
 fn status_of(refusal: &Refusal) -> StatusCode {
     match refusal {
         Refusal::NoGroup(_) | Refusal::NoMember(..) => StatusCode::NOT_FOUND,
+        Refusal::Unstored(WriteError::Full(_)) => StatusCode::INSUFFICIENT_STORAGE,
+        Refusal::Unstored(_) => StatusCode::SERVICE_UNAVAILABLE,
         Refusal::Invalid(..) => StatusCode::BAD_REQUEST,
         Refusal::DefinedElsewhere(..) | Refusal::Clash(..) | Refusal::Full(_) => {
             StatusCode::CONFLICT

@@ -9,7 +9,9 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{NodeState, Problem};
-use crate::config::Fault;
+use crate::config::{Fault, GroupId, MemberId};
+use crate::control::Durable;
+use crate::store::WriteError;
 
 /// What runs, and where.
 #[derive(Serialize, ToSchema)]
@@ -32,6 +34,56 @@ pub(super) struct Status {
     groups: usize,
     members: usize,
     transmitters: usize,
+    /// Absent with `persist = false`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    store: Option<StoreStatus>,
+}
+
+/// The most definitions that `set_aside` lists.
+const MOST_LISTED: usize = 1000;
+
+#[derive(Serialize, ToSchema)]
+struct StoreStatus {
+    path: String,
+    /// `ok`, or after a write that did not succeed `full`, `failing` or `stuck`.
+    state: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    /// The first 1,000 stored definitions that the configuration has no place for.
+    set_aside: Vec<SetAsideView>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct SetAsideView {
+    group: GroupId,
+    /// Absent if it is the whole group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    member: Option<MemberId>,
+    cause: String,
+}
+
+impl StoreStatus {
+    fn of(durable: &Durable) -> Option<Self> {
+        let (store, set_aside) = (durable.store()?, durable.set_aside());
+        let trouble = store.condition().trouble;
+        let listed = set_aside.iter().take(MOST_LISTED);
+        let views = listed.map(|(group, member, cause)| SetAsideView {
+            group: group.clone(),
+            member: member.cloned(),
+            cause: cause.into(),
+        });
+        Some(Self {
+            path: store.path().display().to_string(),
+            state: match trouble {
+                None => "ok",
+                Some(WriteError::Full(_)) => "full",
+                Some(WriteError::Stuck) => "stuck",
+                Some(WriteError::Failed(_) | WriteError::Stopped) => "failing",
+            },
+            error: trouble.map(|error| error.to_string()),
+            set_aside: views.collect(),
+        })
+    }
 }
 
 /// The addresses as bound. RTCP is on the port above each media address.
@@ -73,6 +125,7 @@ pub(super) async fn get_status(State(node): NodeState) -> Json<Status> {
         groups: totals.groups,
         members: totals.members,
         transmitters: totals.transmitters,
+        store: StoreStatus::of(node.durable()),
     })
 }
 

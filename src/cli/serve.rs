@@ -44,6 +44,8 @@ fn serve(args: Args) -> Result<(), Box<dyn Error>> {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut hangup = signal(SignalKind::hangup())?;
+        // Unhandled, this would kill a relay whose store has reached `ulimit -f`.
+        let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let mut relay = Relay::start(config.unwrap_or_default())?;
         sys::process::release_freed_memory();
         let _ = writeln!(

@@ -1,4 +1,5 @@
-//! Creating, changing and removing groups and members. Each operation checks before it changes.
+//! Creating, changing and removing groups and members. An edit is checked first, so that it can be
+//! stored before it is applied.
 
 use std::time::Instant;
 
@@ -6,80 +7,99 @@ use super::group::{check_clashes, merged};
 use super::{Group, Origin, Refusal, Registry};
 use crate::config::{self, GroupId, GroupSettings, Member, MemberId};
 
-/// What a definition did.
+/// One change of one group's definition.
+#[derive(Debug)]
+pub(crate) enum Edit {
+    /// Creates a group or replaces its settings, and adds or replaces the members. Members that
+    /// are not listed, or are listed as they are, stay untouched.
+    PutGroup(GroupSettings, Vec<Member>),
+    RemoveGroup(GroupId),
+    /// Adds or replaces a member. A grant that it holds follows it to its new addresses.
+    PutMember(GroupId, Member),
+    RemoveMember(GroupId, MemberId),
+}
+
+/// What an edit did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Defined {
     Created,
     Updated,
+    Removed,
+}
+
+/// An edit that all rules allow, as long as no other is applied before it.
+pub(super) struct Checked {
+    pub edit: Edit,
+    pub outcome: Defined,
+    /// The group's members after a put.
+    all: Vec<Member>,
 }
 
 impl Registry {
-    /// Creates a group or replaces its settings, and adds or replaces `members`. Members that are
-    /// not listed, or are listed as they are, stay untouched.
-    pub fn put_group(
-        &mut self,
-        origin: &Origin,
-        settings: GroupSettings,
-        mut members: Vec<Member>,
-        now: Instant,
-    ) -> Result<Defined, Refusal> {
-        let id = settings.id.clone();
-        let (defined, present) = if self.group(&id).is_ok() {
-            let group = self.owned(origin, &id)?;
-            members.retain(|member| group.member(&member.id).ok() != Some(member));
-            (Defined::Updated, group.members())
-        } else {
-            config::check_group_count(self.totals().groups + 1).map_err(Refusal::Full)?;
-            (Defined::Created, &[][..])
+    /// Checks and applies an edit that needs no storing.
+    pub fn edit(&mut self, origin: &Origin, edit: Edit, now: Instant) -> Result<Defined, Refusal> {
+        let checked = self.check(origin, edit)?;
+        self.apply(origin, checked, now)
+    }
+
+    pub(super) fn check(&self, origin: &Origin, mut edit: Edit) -> Result<Checked, Refusal> {
+        let (outcome, all) = match &mut edit {
+            Edit::PutGroup(settings, members) if self.group(&settings.id).is_ok() => {
+                let group = self.owned(origin, &settings.id)?;
+                members.retain(|member| group.member(&member.id).ok() != Some(member));
+                let all = self.joined(settings, group.members(), members)?;
+                (Defined::Updated, all)
+            }
+            Edit::PutGroup(settings, members) => {
+                config::check_group_count(self.totals().groups + 1).map_err(Refusal::Full)?;
+                (Defined::Created, self.joined(settings, &[], members)?)
+            }
+            Edit::RemoveGroup(id) => {
+                self.owned(origin, id)?;
+                (Defined::Removed, Vec::new())
+            }
+            Edit::PutMember(id, member) => {
+                let group = self.owned(origin, id)?;
+                let known = group.member(&member.id);
+                let defined = std::slice::from_ref(member);
+                (
+                    known.map_or(Defined::Created, |_| Defined::Updated),
+                    self.joined(&group.settings, group.members(), defined)?,
+                )
+            }
+            Edit::RemoveMember(id, member) => {
+                self.owned(origin, id)?.member(member)?;
+                (Defined::Removed, Vec::new())
+            }
         };
-        let all = self.checked(present, &members)?;
-        self.create(origin, &settings);
-        self.change(&id, now, |group| {
-            group.define(Some(settings), all, members, now);
-            Ok(defined)
-        })
+        Ok(Checked { edit, outcome, all })
     }
 
-    pub fn remove_group(
+    pub(super) fn apply(
         &mut self,
         origin: &Origin,
-        id: &GroupId,
-        now: Instant,
-    ) -> Result<(), Refusal> {
-        self.owned(origin, id)?;
-        self.destroy(id, now);
-        Ok(())
-    }
-
-    /// Adds or replaces a member. A grant that it holds follows it to its new addresses.
-    pub fn put_member(
-        &mut self,
-        origin: &Origin,
-        id: &GroupId,
-        member: Member,
+        Checked { edit, outcome, all }: Checked,
         now: Instant,
     ) -> Result<Defined, Refusal> {
-        let group = self.owned(origin, id)?;
-        let defined = group
-            .member(&member.id)
-            .map_or(Defined::Created, |_| Defined::Updated);
-        let members = vec![member];
-        let all = self.checked(group.members(), &members)?;
-        self.change(id, now, |group| {
-            group.define(None, all, members, now);
-            Ok(defined)
+        let (id, settings, members) = match edit {
+            Edit::PutGroup(settings, members) => {
+                self.create(origin, &settings);
+                (settings.id.clone(), Some(settings), members)
+            }
+            Edit::PutMember(id, member) => (id, None, vec![member]),
+            Edit::RemoveGroup(id) => {
+                self.destroy(&id, now);
+                return Ok(outcome);
+            }
+            Edit::RemoveMember(id, member) => {
+                self.change(&id, now, |group| group.remove_member(&member, now))?;
+                return Ok(outcome);
+            }
+        };
+        self.change(&id, now, |group| {
+            group.define(settings, all, members, now);
+            Ok(outcome)
         })
-    }
-
-    pub fn remove_member(
-        &mut self,
-        origin: &Origin,
-        id: &GroupId,
-        member: &MemberId,
-        now: Instant,
-    ) -> Result<(), Refusal> {
-        self.owned(origin, id)?;
-        self.change(id, now, |group| group.remove_member(member, now))
     }
 
     /// The group, if its definition is `origin`'s to change.
@@ -92,10 +112,16 @@ impl Registry {
     }
 
     /// A group's members once `defined` have joined those `present`, if all rules allow that.
-    fn checked(&self, present: &[Member], defined: &[Member]) -> Result<Vec<Member>, Refusal> {
+    fn joined(
+        &self,
+        settings: &GroupSettings,
+        present: &[Member],
+        defined: &[Member],
+    ) -> Result<Vec<Member>, Refusal> {
         let all = merged(present, defined);
         let in_all = self.totals().members - present.len() + all.len();
         config::check_member_count(all.len(), in_all).map_err(Refusal::Full)?;
+        settings.check_size(all.len()).map_err(Refusal::Full)?;
         for member in defined {
             let faults = member.faults(self.listen());
             if !faults.is_empty() {

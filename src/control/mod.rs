@@ -2,6 +2,7 @@
 //! workers. Every operation has taken effect on all workers by the time it returns.
 
 mod definitions;
+mod durable;
 pub(crate) mod events;
 mod group;
 mod log_limit;
@@ -9,11 +10,13 @@ mod node;
 mod port;
 mod refusal;
 mod registry;
+mod set_aside;
 mod sources;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use definitions::Defined;
+pub(crate) use definitions::{Defined, Edit};
+pub(crate) use durable::Durable;
 pub(crate) use group::{Group, Origin};
 pub(crate) use log_limit::LogLimit;
 pub(crate) use node::Node;

@@ -9,8 +9,8 @@ use tokio::io::unix::AsyncFd;
 use tokio::time::{MissedTickBehavior, interval};
 use tracing::error;
 
-use super::Registry;
 use super::events::Events;
+use super::{Durable, Registry};
 use crate::media::Workers;
 use crate::sys::Doorbell;
 
@@ -23,15 +23,17 @@ pub(crate) struct Node {
     /// the HTTP framework wants state that could be shared.
     registry: Mutex<Registry>,
     workers: Workers,
+    durable: Durable,
     events: Events,
     started: Instant,
 }
 
 impl Node {
-    pub fn new(registry: Registry, workers: Workers) -> Self {
+    pub fn new(registry: Registry, workers: Workers, durable: Durable) -> Self {
         Self {
             registry: Mutex::new(registry),
             workers,
+            durable,
             events: Events::default(),
             started: Instant::now(),
         }
@@ -48,6 +50,10 @@ impl Node {
 
     pub fn events(&self) -> &Events {
         &self.events
+    }
+
+    pub fn durable(&self) -> &Durable {
+        &self.durable
     }
 
     pub fn uptime(&self) -> Duration {

@@ -2,6 +2,7 @@
 
 use super::Origin;
 use crate::config::{Fault, GroupId, MemberId};
+use crate::store::WriteError;
 
 /// A refused operation has changed nothing.
 #[derive(Debug)]
@@ -16,6 +17,14 @@ pub(crate) enum Refusal {
     Clash(MemberId, Fault),
     /// There would be too many groups or members.
     Full(Fault),
+    /// The change could not be stored.
+    Unstored(WriteError),
+}
+
+impl From<WriteError> for Refusal {
+    fn from(error: WriteError) -> Self {
+        Self::Unstored(error)
+    }
 }
 
 impl Refusal {
@@ -47,6 +56,14 @@ impl Refusal {
                 "group",
                 format!("group {:?} is defined in {origin}", group.as_str()),
                 "change it there and restart the relay",
+            ),
+            Self::Unstored(error) => Fault::new(
+                "store",
+                format!("the change cannot be stored and was not made, because {error}"),
+                match error {
+                    WriteError::Full(_) => "make room on the store's disk, and try again",
+                    _ => "see the relay's log and check the store's disk, then try again",
+                },
             ),
             Self::Invalid(_, faults) => return faults,
             Self::Clash(_, fault) | Self::Full(fault) => fault,

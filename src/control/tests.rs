@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use super::{Origin, Registry};
+use super::{Edit, Origin, Registry};
 use crate::call::{Outcome, RejectCause};
 use crate::config::{GroupId, Listen, MemberId, from_json};
 use crate::media::Notice;
@@ -42,7 +42,11 @@ impl Site {
             .into_iter()
             .map(|member| serde_json::from_value(member).unwrap());
         self.registry
-            .put_group(&Origin::Api, settings, members.collect(), self.now)
+            .edit(
+                &Origin::Api,
+                Edit::PutGroup(settings, members.collect()),
+                self.now,
+            )
             .unwrap();
     }
 
@@ -145,7 +149,7 @@ fn a_full_node_still_hands_over_and_serves_the_waiting_when_room_comes() {
     site.registry.release(&busy, &a, site.now).unwrap();
     assert!(site.admits("192.0.2.2:6000") && !site.admits("192.0.2.3:6000"));
     site.registry
-        .remove_group(&Origin::Api, &busy, site.now)
+        .edit(&Origin::Api, Edit::RemoveGroup(busy), site.now)
         .unwrap();
     assert!(site.admits("192.0.2.3:6000") && !site.admits("192.0.2.2:6000"));
 }

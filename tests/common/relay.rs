@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use nix::sys::signal::{Signal, kill};
@@ -13,12 +13,13 @@ use tempfile::TempDir;
 
 use super::{Api, Engine, Metrics, wait_for, wait_until};
 
-/// How to start a relay. By default: loopback, free ports, two workers, no groups.
+/// How to start a relay. By default: loopback, free ports, two workers, no groups, no store.
 pub struct Setup {
     engine: Engine,
     worker_count: usize,
     worker_keys: String,
     media_keys: String,
+    store_key: String,
     tables: String,
     launch: Launch,
 }
@@ -30,6 +31,7 @@ impl Setup {
             worker_count: 2,
             worker_keys: String::new(),
             media_keys: "video = \"127.0.0.1:0\"".into(),
+            store_key: "persist = false".into(),
             tables: String::new(),
             launch: Launch::default(),
         }
@@ -49,6 +51,12 @@ impl Setup {
     /// Replaces the lines under `[listen]`, other than `api`.
     pub fn listen(mut self, lines: &str) -> Self {
         self.media_keys = lines.into();
+        self
+    }
+
+    /// Keeps the state in `directory`, so that each start of this setup is a restart.
+    pub fn store(mut self, directory: &Path) -> Self {
+        self.store_key = format!("path = '{}'", directory.display());
         self
     }
 
@@ -77,8 +85,9 @@ impl Setup {
         let cores = allowed.iter().map(|core| core.id).cycle();
         let cores: Vec<_> = cores.take(self.worker_count).collect();
         format!(
-            "[listen]\napi = \"127.0.0.1:0\"\n{}\n\n[workers]\ncores = {cores:?}\nengine = \"{}\"\n{}\n{}",
+            "[listen]\napi = \"127.0.0.1:0\"\n{}\n\n[store]\n{}\n\n[workers]\ncores = {cores:?}\nengine = \"{}\"\n{}\n{}",
             self.media_keys,
+            self.store_key,
             self.engine.name(),
             self.worker_keys,
             self.tables,

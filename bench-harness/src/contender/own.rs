@@ -63,7 +63,8 @@ fn config(launcher: &Launcher, tuning: &Tuning, engine: &str) -> Result<String> 
     }
     let video = SocketAddr::new(launcher.rig.relay_ip(), 0);
     Ok(format!(
-        "[listen]\nvideo = '{video}'\napi = '127.0.0.1:0'\n[workers]\n{workers}"
+        "[listen]\nvideo = '{video}'\napi = '127.0.0.1:0'\n[store]\npersist = false\n\
+         [workers]\n{workers}"
     ))
 }
 

@@ -75,7 +75,7 @@ impl Stage {
             .map(|(part, number)| Member::new(part, Ssrc(number)))
             .collect::<Result<Vec<_>, _>>()?;
         let mut config = format!(
-            "[listen]\nvideo = '127.0.0.1:0'\napi = '127.0.0.1:0'\n\
+            "[listen]\nvideo = '127.0.0.1:0'\napi = '127.0.0.1:0'\n[store]\npersist = false\n\
              [[group]]\nid = '{GROUP}'\nqueueing = false\n"
         );
         for member in &members {

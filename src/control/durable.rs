@@ -1,0 +1,169 @@
+//! What the node keeps in its store. A definition is stored before it takes effect; a call takes
+//! effect first and is stored behind.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use tokio::sync::OwnedMutexGuard;
+use tokio::time::timeout;
+
+use super::definitions::Checked;
+use super::set_aside::SetAside;
+use super::{Defined, Edit, Node, Origin, Refusal, Registry};
+use crate::store::{Batch, OpenError, PATIENCE, Store, WriteError};
+
+/// The default keeps nothing, for `persist = false`.
+#[derive(Default)]
+pub(crate) struct Durable {
+    store: Option<Store>,
+    /// Held from an edit's check until it is applied, so that the check stays true.
+    turn: Arc<tokio::sync::Mutex<()>>,
+    set_aside: Mutex<SetAside>,
+    /// The first number of each counter that nobody has been given.
+    counters: Mutex<BTreeMap<String, u64>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Durable {
+    /// Opens the store, and adds what it holds to `registry`, which has the file's groups.
+    pub fn open(path: &Path, registry: &mut Registry) -> Result<Self, OpenError> {
+        let (store, contents) = Store::open::<serde_json::Value>(path)?;
+        let mut set_aside = SetAside::default();
+        for group in contents.groups.into_values() {
+            set_aside.load(registry, group, Instant::now());
+        }
+        set_aside.log();
+        Ok(Self {
+            store: Some(store),
+            turn: Arc::default(),
+            set_aside: Mutex::new(set_aside),
+            counters: Mutex::new(contents.counters),
+        })
+    }
+
+    pub fn store(&self) -> Option<&Store> {
+        self.store.as_ref()
+    }
+
+    pub fn set_aside(&self) -> MutexGuard<'_, SetAside> {
+        lock(&self.set_aside)
+    }
+
+    /// Edits wait for one another, but not behind a disk that is stuck.
+    async fn take_turn(&self) -> Result<OwnedMutexGuard<()>, WriteError> {
+        let mut turn = std::pin::pin!(self.turn.clone().lock_owned());
+        loop {
+            let trouble = self.store().and_then(|store| store.condition().trouble);
+            if trouble == Some(WriteError::Stuck) {
+                return Err(WriteError::Stuck);
+            }
+            if let Ok(turn) = timeout(PATIENCE, &mut turn).await {
+                return Ok(turn);
+            }
+        }
+    }
+
+    async fn write(&self, batch: Batch) -> Result<(), WriteError> {
+        match &self.store {
+            Some(store) if !batch.is_empty() => store.write(batch).await,
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Node {
+    /// Checks, stores and applies an edit of the API's. Once begun it runs to its end, even if the
+    /// caller goes away. The caller sees its result until the caller's next `await`.
+    pub async fn define(self: &Arc<Self>, edit: Edit) -> Result<Defined, Refusal> {
+        let (node, turn) = (self.clone(), self.durable().take_turn().await?);
+        let task = tokio::spawn(async move { (node.define_in_turn(edit).await, turn) });
+        task.await.map_err(|_| WriteError::Stopped)?.0
+    }
+
+    async fn define_in_turn(&self, edit: Edit) -> Result<Defined, Refusal> {
+        let durable = self.durable();
+        let checked = self.registry().check(&Origin::Api, edit);
+        let checked = match checked {
+            Err(Refusal::NoMember(group, member)) if durable.set_aside().has(&group, &member) => {
+                let mut batch = Batch::default();
+                batch.remove_member(&group, &member);
+                durable.write(batch).await?;
+                (durable.set_aside()).replace(&Edit::RemoveMember(group, member));
+                return Ok(Defined::Removed);
+            }
+            other => other?,
+        };
+        if durable.store.is_some() {
+            let batch = rows(&self.registry(), &checked);
+            durable.write(batch).await?;
+        }
+        durable.set_aside().replace(&checked.edit);
+        let defined = self.registry().apply(&Origin::Api, checked, Instant::now());
+        self.saved().await;
+        defined
+    }
+
+    /// Waits until the calls as they are now would survive a power cut, unless the disk is full
+    /// or slow. They survive the process as soon as they change.
+    pub async fn saved(&self) {
+        if let Some(store) = self.durable().store() {
+            store.saved().await;
+        }
+    }
+
+    /// The next `count` numbers of the counter `name`, which starts at 0. No number is given twice
+    /// in the life of the store, or of the process if there is no store.
+    pub async fn reserve(&self, name: &str, count: u64) -> Result<Range<u64>, WriteError> {
+        let (block, written) = {
+            let mut counters = lock(&self.durable().counters);
+            let next = counters.entry(name.into()).or_default();
+            let block = *next..next.saturating_add(count);
+            *next = block.end;
+            let mut batch = Batch::default();
+            batch.put_counter(name, block.end);
+            let store = self.durable().store();
+            (block, store.map(|store| store.write(batch)))
+        };
+        if let Some(written) = written {
+            written.await?;
+        }
+        Ok(block)
+    }
+}
+
+/// The rows that an edit changes. One that changes nothing needs no disk.
+fn rows(registry: &Registry, checked: &Checked) -> Batch {
+    let mut batch = Batch::default();
+    match &checked.edit {
+        Edit::PutGroup(settings, members) => {
+            let present = registry.group(&settings.id).ok();
+            if present.is_none() {
+                // A new group must not inherit the members of one that was set aside.
+                batch.remove_group(&settings.id);
+            }
+            if present.is_none_or(|group| group.settings != *settings) {
+                batch.put_group(settings);
+            }
+            for member in members {
+                batch.put_member(&settings.id, member);
+            }
+        }
+        Edit::PutMember(id, member) => {
+            let present = registry
+                .group(id)
+                .and_then(|group| group.member(&member.id));
+            if present.ok() != Some(member) {
+                batch.put_member(id, member);
+            }
+        }
+        Edit::RemoveGroup(id) => batch.remove_group(id),
+        Edit::RemoveMember(id, member) => batch.remove_member(id, member),
+    }
+    batch
+}
