@@ -28,13 +28,11 @@ fn roster(writer: &Writer, group: u32, members: u32) -> Roster {
 
 fn grant(writer: &mut Writer, group: u32, roster: Roster, member: usize) {
     let id = writer.new_grant().unwrap();
-    let grants = vec![GrantPolicy {
-        member,
-        transmitter: MemberPolicy::at(address(group, member as u32)),
+    let grants = vec![GrantPolicy::new(
         id,
-        video_ssrc: None,
-        audio_ssrc: None,
-    }];
+        member,
+        MemberPolicy::at(address(group, member as u32)),
+    )];
     writer.publish(
         GroupKey(group.into()),
         GroupPolicy {

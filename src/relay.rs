@@ -83,6 +83,7 @@ impl Relay {
         };
         let mut registry = Registry::new(listen.clone(), writer);
         let origin = Origin::Config(config.path.map(Arc::from));
+        registry.hold();
         for group in config.groups {
             load(&mut registry, &origin, group)?;
         }
@@ -90,6 +91,7 @@ impl Relay {
             Some(path) => Durable::open(path, &mut registry).map_err(Cause::Store)?,
             None => Durable::default(),
         };
+        registry.open(Instant::now());
         log_start(&workers, &registry);
         let engine = workers.engine().engine;
         let (running, stopped) = oneshot::channel();

@@ -47,13 +47,7 @@ fn relay_and_count(engine: EngineChoice, zero_copy: bool, worker_count: usize) {
     let policy = GroupPolicy {
         roster: writer.roster(&members),
         dscp: Dscp::DEFAULT,
-        grants: vec![GrantPolicy {
-            member: 0,
-            transmitter: members[0],
-            id,
-            video_ssrc: None,
-            audio_ssrc: None,
-        }],
+        grants: vec![GrantPolicy::new(id, 0, members[0])],
     };
     writer.publish(GroupKey(1), policy);
     let any_port = vec!["127.0.0.1:0".parse().unwrap()];

@@ -39,7 +39,10 @@ impl<S: Sync> FromRequestParts<S> for MemberId {
 }
 
 /// Takes the segment as it was sent: axum's own decoding lets a stray `%` through.
-fn path_parameter<T: FromStr<Err = Fault>>(parts: &Parts, name: &str) -> Result<T, Fault> {
+pub(super) fn path_parameter<T: FromStr<Err = Fault>>(
+    parts: &Parts,
+    name: &str,
+) -> Result<T, Fault> {
     let route = parts.extensions.get().map_or("", MatchedPath::as_str);
     let mut segments = route.split('/').zip(parts.uri.path().split('/'));
     let segment = segments.find(|(pattern, _)| pattern.trim_matches(['{', '}']) == name);

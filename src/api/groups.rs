@@ -60,9 +60,9 @@ impl GroupSummary {
                 Origin::Api => DefinedIn::Api,
             },
             member_count: group.members().len(),
-            transmitter_count: group.arbiter.transmitters().len(),
-            queue_length: group.arbiter.queue().len(),
             relay_ssrc: relay_ssrc(&group.settings.id).0,
+            transmitter_count: group.call.arbiter().transmitters().len(),
+            queue_length: group.call.arbiter().queue().len(),
         }
     }
 }

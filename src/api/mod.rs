@@ -1,6 +1,7 @@
 //! The HTTP API. Handlers only translate: every decision is the control plane's.
 
 mod auth;
+mod call;
 mod events;
 mod extract;
 mod groups;
@@ -8,6 +9,7 @@ mod members;
 mod metrics;
 mod openapi;
 mod problem;
+mod receptions;
 mod server;
 mod status;
 mod transmissions;
@@ -48,6 +50,16 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
             transmissions::end_transmission
         ))
         .routes(routes!(events::get_events))
+        .routes(routes!(
+            call::get_call,
+            call::upgrade_call,
+            call::cancel_call
+        ))
+        .routes(routes!(receptions::list_receptions))
+        .routes(routes!(
+            receptions::start_reception,
+            receptions::end_reception
+        ))
         .routes(routes!(status::get_status))
         .routes(routes!(status::get_health))
         .routes(routes!(metrics::get_metrics))

@@ -67,6 +67,7 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
     let parameters = [
         parameter("group", "GroupId"),
         parameter("member", "MemberId"),
+        parameter("transmitter", "MemberId"),
     ];
     let parameters: Vec<_> = parameters.into_iter().flatten().collect();
     let has_identifiers = !parameters.is_empty();

@@ -10,11 +10,13 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::call::denied;
 use super::extract::{Body, SMALL_BODY_BYTES, definition};
 use super::{NodeState, Problem, problem};
-use crate::call::{Outcome, RejectCause, Request};
+use crate::call::{Ask, CallType, Denial, EndCause, Outcome, RejectCause, Request, Urgency};
 use crate::config::{Fault, GroupId, MemberId, Priority};
-use crate::control::Group;
+use crate::control::{Group, Registry};
+use crate::wire::{MediaKind, Ssrc};
 
 /// A request to transmit.
 #[derive(Deserialize, ToSchema)]
@@ -26,6 +28,11 @@ struct TransmissionRequest {
     _id: IgnoredAny,
     /// Capped by the member's `priority`, which is also the default.
     priority: Option<Priority>,
+    /// Upgrades the call in the member's name first.
+    #[serde(rename = "type")]
+    call_type: Option<CallType>,
+    /// The member who asks on its behalf, and needs `may_request_remote`.
+    by: Option<MemberId>,
 }
 
 #[derive(Clone, Copy, Serialize, ToSchema)]
@@ -50,13 +57,51 @@ pub(super) struct Transmission {
     standing: bool,
     /// How long it has been in this state.
     elapsed_ms: u64,
+    /// What the member has declared, which outranks any priority.
+    urgency: Urgency,
+    /// How long the grant has left, unless it has no limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    remaining_ms: Option<u64>,
+    /// It has been pre-empted and is in its grace period.
+    revoking: bool,
+    /// Whether its media has come in the last second or so.
+    flowing: bool,
+    /// The only video SSRC that is admitted, if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u32>, format = Int64)]
+    ssrc: Option<Ssrc>,
+    /// Likewise for audio.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u32>, format = Int64)]
+    audio_ssrc: Option<Ssrc>,
 }
 
-const REPORTED_KEYS: [&str; 5] = ["member", "state", "position", "standing", "elapsed_ms"];
+const REPORTED_KEYS: [&str; 11] = [
+    "member",
+    "state",
+    "position",
+    "standing",
+    "elapsed_ms",
+    "urgency",
+    "remaining_ms",
+    "revoking",
+    "flowing",
+    "ssrc",
+    "audio_ssrc",
+];
 
 impl Transmission {
-    fn new(request: &Request, position: Option<usize>, now: Instant) -> Self {
+    fn new(group: &Group, request: &Request, position: Option<usize>, now: Instant) -> Self {
+        let stream = group.call.stream_of(&request.member);
+        let ssrc = |kind| stream?.required_ssrc(group.member(&request.member).ok()?, kind);
+        let expires = stream.and_then(|stream| stream.expires);
         Self {
+            urgency: request.urgency(),
+            remaining_ms: expires.map(|at| at.duration_since(now).as_millis() as u64),
+            revoking: request.revoked_until.is_some(),
+            flowing: stream.is_some_and(|stream| stream.is_flowing()),
+            ssrc: ssrc(MediaKind::Video),
+            audio_ssrc: ssrc(MediaKind::Audio),
             member: request.member.clone(),
             state: position.map_or(TransmissionState::Granted, |_| TransmissionState::Queued),
             priority: request.priority(),
@@ -68,12 +113,12 @@ impl Transmission {
 
     fn find(group: &Group, member: &MemberId, now: Instant) -> Result<Json<Self>, Problem> {
         group.member(member)?;
-        let Some((request, position)) = group.arbiter.request_of(member) else {
+        let Some((request, position)) = group.call.arbiter().request_of(member) else {
             let cause = format!("member {:?} neither transmits nor waits", member.as_str());
             let fault = Fault::new("member", cause, "ask to transmit with PUT");
             return Err(Problem::new(StatusCode::NOT_FOUND, fault));
         };
-        Ok(Json(Self::new(request, position, now)))
+        Ok(Json(Self::new(group, request, position, now)))
     }
 }
 
@@ -107,8 +152,14 @@ fn rejection(member: MemberId, cause: RejectCause) -> Response {
         RejectCause::ReceiveOnly => (
             "receive_only",
             "role",
-            "the member is receive_only",
-            r#"set its `role` to "both" or "send_only""#,
+            "the member is receive_only, or another member's broadcast is running",
+            r#"set its `role` to "both" or "send_only", or cancel the broadcast"#,
+        ),
+        RejectCause::OnlyParticipant => (
+            "only_participant",
+            "member",
+            "the group has no other member",
+            "add one",
         ),
         RejectCause::NoResources => (
             "no_resources",
@@ -135,9 +186,10 @@ pub(super) async fn list_transmissions(
     group: GroupId,
 ) -> Result<Json<TransmissionList>, Problem> {
     let (registry, now) = (node.registry(), Instant::now());
-    let arbiter = &registry.group(&group)?.arbiter;
-    let granted = |request| Transmission::new(request, None, now);
-    let queued = |(request, position)| Transmission::new(request, Some(position), now);
+    let group = registry.group(&group)?;
+    let arbiter = group.call.arbiter();
+    let granted = |request| Transmission::new(group, request, None, now);
+    let queued = |(request, position)| Transmission::new(group, request, Some(position), now);
     Ok(Json(TransmissionList {
         transmitters: arbiter.transmitters().iter().map(granted).collect(),
         queue: arbiter.queue().iter().zip(1..).map(queued).collect(),
@@ -166,6 +218,7 @@ pub(super) async fn get_transmission(
     responses(
         (status = OK, description = "Granted", body = Transmission),
         (status = ACCEPTED, description = "Queued", body = Transmission),
+        (status = FORBIDDEN, description = "`type` or `by` needs a right that the member lacks"),
         (status = CONFLICT, description = "Rejected", body = Rejection, content_type = "application/problem+json"),
     ))]
 pub(super) async fn request_transmission(
@@ -176,15 +229,41 @@ pub(super) async fn request_transmission(
 ) -> Result<Response, Problem> {
     let id = member.as_str();
     let request: TransmissionRequest = definition(id, body.object(id)?, &REPORTED_KEYS)?;
-    let (mut registry, now) = (node.registry(), Instant::now());
-    let status = match registry.request(&group, &member, request.priority, now)? {
+    let response = decide(&mut node.registry(), &group, member, &request);
+    node.saved().await;
+    response
+}
+
+fn decide(
+    registry: &mut Registry,
+    group: &GroupId,
+    id: MemberId,
+    request: &TransmissionRequest,
+) -> Result<Response, Problem> {
+    if let Some(by) = request.by.as_ref().filter(|by| **by != id)
+        && !registry.group(group)?.member(by)?.may_request_remote
+    {
+        return Err(denied(Denial::Needs("may_request_remote")));
+    }
+    let now = Instant::now();
+    let outcome = registry.turn_of(group, &id, now, |turn, member| {
+        turn.upgrade(member, request.call_type.unwrap_or(CallType::Normal))?;
+        Ok(turn.request(
+            member,
+            Ask {
+                priority: request.priority,
+                assign_ssrcs: false,
+            },
+        ))
+    })?;
+    let status = match outcome.map_err(denied)? {
         Outcome::Granted => StatusCode::OK,
         Outcome::Queued => StatusCode::ACCEPTED,
-        Outcome::Rejected(cause) => return Ok(rejection(member, cause)),
+        Outcome::Rejected(cause) => return Ok(rejection(id, cause)),
     };
     Ok((
         status,
-        Transmission::find(registry.group(&group)?, &member, now)?,
+        Transmission::find(registry.group(group)?, &id, now)?,
     )
         .into_response())
 }
@@ -199,6 +278,10 @@ pub(super) async fn end_transmission(
     group: GroupId,
     member: MemberId,
 ) -> Result<StatusCode, Problem> {
-    node.registry().release(&group, &member, Instant::now())?;
+    node.registry()
+        .turn_of(&group, &member, Instant::now(), |turn, member| {
+            turn.release(member, EndCause::Revoked)
+        })?;
+    node.saved().await;
     Ok(StatusCode::NO_CONTENT)
 }

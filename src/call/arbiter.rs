@@ -1,10 +1,13 @@
 //! The arbiter of one group (the general transmission machine of TS 24.581, 6.3.4).
 //!
 //! Every operation edits the requests and then lets [`Arbiter::settle`] restore three invariants: the limit holds,
-//! nobody waits while there is room, and nobody waits who could pre-empt.
+//! nobody waits while there is room, and nobody waits who could pre-empt without a place being cleared for it.
 
 use std::cmp::Reverse;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::config::{MemberId, Priority};
 
@@ -15,12 +18,26 @@ pub(crate) struct Rules {
     /// How many transmitters the node has resources for in this group.
     pub capacity: usize,
     pub queueing: bool,
+    /// How long a pre-empted transmitter that can be told has to stop.
+    pub grace: Duration,
 }
 
 impl Rules {
     fn limit(self) -> usize {
         self.max_transmitters.min(self.capacity)
     }
+}
+
+/// The state that a member has declared. It outranks any priority, and pre-empts.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
+)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Urgency {
+    #[default]
+    Normal,
+    ImminentPeril,
+    Emergency,
 }
 
 /// What a member is allowed.
@@ -32,6 +49,13 @@ pub(crate) struct Rights {
     pub may_preempt: bool,
     /// Its request waits even without queueing, and goes back to waiting when it loses its place.
     pub standing: bool,
+    pub urgency: Urgency,
+    /// It may not transmit for now, as in another member's broadcast.
+    pub barred: bool,
+    /// It can wait in a queue.
+    pub queueing: bool,
+    /// It can be told to stop, so it gets the grace period.
+    pub graceful: bool,
 }
 
 /// A member's request, granted or waiting.
@@ -40,9 +64,14 @@ pub(crate) struct Request {
     pub member: MemberId,
     /// When it was last granted or queued.
     pub since: Instant,
-    asked: Option<Priority>,
+    pub asked: Option<Priority>,
+    /// Grows with each request in the group.
+    pub arrival: u64,
+    /// It has been pre-empted, and is cut at this time unless it stops sooner.
+    pub revoked_until: Option<Instant>,
     rights: Rights,
-    arrival: u64,
+    /// It waits for a transmitter that is being revoked to make room for it.
+    has_claim: bool,
     /// Whether [`Change::Queued`] has been emitted for the present wait.
     announced: bool,
 }
@@ -57,6 +86,25 @@ impl Request {
     pub fn is_standing(&self) -> bool {
         self.rights.standing
     }
+
+    pub fn urgency(&self) -> Urgency {
+        self.rights.urgency
+    }
+
+    /// Larger is served first.
+    pub fn rank(&self) -> (Urgency, Priority) {
+        (self.urgency(), self.priority())
+    }
+
+    fn preempts(&self, other: &Self) -> bool {
+        let Rights {
+            may_preempt,
+            urgency,
+            barred,
+            ..
+        } = self.rights;
+        !barred && (urgency > other.urgency() || may_preempt && self.rank() > other.rank())
+    }
 }
 
 /// The answer to a request.
@@ -68,18 +116,25 @@ pub(crate) enum Outcome {
 }
 
 /// Causes of Transmission Rejected (TS 24.581, 9.2.6.2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum RejectCause {
     LimitReached = 1,
+    OnlyParticipant = 3,
     ReceiveOnly = 5,
     NoResources = 6,
 }
 
 /// Why a request lost its grant or its place in the queue.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum EndCause {
-    /// It was given up, or its member left.
+    /// Its member gave it up.
     Released,
+    /// Somebody else ended it, or its member was removed.
+    Revoked,
+    TimeLimit,
+    Silence,
     Preempted,
     /// The limit was lowered or queueing was turned off.
     RulesChanged,
@@ -93,6 +148,8 @@ pub(crate) enum EndCause {
 pub(crate) enum Change {
     /// The member transmits, and no longer waits if it did.
     Granted(MemberId),
+    /// It has been pre-empted, and transmits on during the grace period.
+    Revoking(MemberId),
     Ended(MemberId, EndCause),
     Queued(MemberId),
     Dequeued(MemberId, EndCause),
@@ -110,18 +167,23 @@ pub(crate) struct Arbiter {
 }
 
 impl Arbiter {
-    pub fn new(rules: Rules) -> Self {
+    /// Requests are numbered from above `arrivals`.
+    pub fn new(rules: Rules, arrivals: u64) -> Self {
         Self {
             rules,
             transmitters: Vec::new(),
             queue: Vec::new(),
-            arrivals: 0,
+            arrivals,
             changes: Vec::new(),
         }
     }
 
     pub fn rules(&self) -> Rules {
         self.rules
+    }
+
+    pub fn arrivals(&self) -> u64 {
+        self.arrivals
     }
 
     pub fn transmitters(&self) -> &[Request] {
@@ -134,7 +196,7 @@ impl Arbiter {
 
     /// Whether somebody waits only because the node lacks resources.
     pub fn is_starved(&self) -> bool {
-        !self.queue.is_empty() && self.transmitters.len() < self.rules.max_transmitters
+        self.next_in_line().is_some() && self.transmitters.len() < self.rules.max_transmitters
     }
 
     /// Hands over what has changed since the last call.
@@ -160,7 +222,7 @@ impl Arbiter {
         asked: Option<Priority>,
         now: Instant,
     ) -> Outcome {
-        if !rights.may_transmit {
+        if !rights.may_transmit || rights.barred {
             return Outcome::Rejected(RejectCause::ReceiveOnly);
         }
         match self.find(member) {
@@ -179,9 +241,59 @@ impl Arbiter {
     }
 
     /// Ends the member's transmission or cancels its request, standing or not.
-    pub fn release(&mut self, member: &MemberId, now: Instant) {
-        self.remove(member, EndCause::Released);
+    pub fn release(&mut self, member: &MemberId, cause: EndCause, now: Instant) {
+        self.remove(member, cause);
         self.settle(now);
+    }
+
+    /// Ends the grace period of a pre-empted transmitter that has stopped.
+    pub fn give_way(&mut self, member: &MemberId, now: Instant) {
+        if let Some(request) = self.find(member) {
+            request.revoked_until = request.revoked_until.and(Some(now));
+        }
+        self.settle(now);
+    }
+
+    /// When a grace period next runs out, which [`settle`](Self::settle) acts on.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.transmitters
+            .iter()
+            .filter_map(|request| request.revoked_until)
+            .min()
+    }
+
+    /// Gives every request the rights that its member now has, all in one step.
+    pub fn revise(&mut self, rights_of: impl Fn(&MemberId) -> Option<Rights>, now: Instant) {
+        for request in self.transmitters.iter_mut().chain(&mut self.queue) {
+            request.rights = rights_of(&request.member).unwrap_or(request.rights);
+        }
+        self.settle(now);
+    }
+
+    /// Puts back a request from before a restart, without a [`Change`]. Settle afterwards.
+    pub fn restore(
+        &mut self,
+        member: &MemberId,
+        rights: Rights,
+        asked: Option<Priority>,
+        arrival: u64,
+        granted: bool,
+        now: Instant,
+    ) {
+        self.arrive(member, rights, asked, now);
+        self.arrivals = self.arrivals.max(arrival);
+        if let Some(request) = self.queue.pop() {
+            let list = if granted {
+                &mut self.transmitters
+            } else {
+                &mut self.queue
+            };
+            list.push(Request {
+                arrival,
+                announced: true,
+                ..request
+            });
+        }
     }
 
     /// Applies a member's definition: its request follows the new rights, and a standing one is made or withdrawn.
@@ -189,7 +301,7 @@ impl Arbiter {
         match self.find(member) {
             Some(_) if !rights.may_transmit => self.remove(member, EndCause::NoPermission),
             Some(request) if request.is_standing() && !rights.standing => {
-                self.remove(member, EndCause::Released);
+                self.remove(member, EndCause::Revoked);
             }
             Some(request) => request.rights = rights,
             None if rights.standing && rights.may_transmit => {
@@ -218,6 +330,8 @@ impl Arbiter {
             asked,
             rights,
             arrival: self.arrivals,
+            revoked_until: None,
+            has_claim: false,
             announced: false,
         });
     }
@@ -232,66 +346,135 @@ impl Arbiter {
         }
     }
 
-    fn settle(&mut self, now: Instant) {
+    pub fn settle(&mut self, now: Instant) {
+        let is_over = |request: &Request| {
+            request.rights.barred || request.revoked_until.is_some_and(|until| until <= now)
+        };
+        while let Some(over) = self.transmitters.iter().position(is_over) {
+            self.revoke(over, EndCause::NoPermission, now);
+        }
         while self.transmitters.len() > self.rules.limit()
-            && let Some(weakest) = self.weakest()
+            && let Some(weakest) = self.revoked().next().or(self.weakest())
         {
             self.revoke(weakest, EndCause::RulesChanged, now);
         }
-        // Ends because each round fills a free place or raises the priority of a taken one.
+        // Ends because each round fills a free place, or gives a taken one to a higher rank.
         loop {
-            self.queue
-                .sort_by_key(|request| (Reverse(request.priority()), request.arrival));
-            if self.transmitters.len() < self.rules.limit() && !self.queue.is_empty() {
-                self.grant(0, now);
-            } else if let Some((waiting, weakest)) = self.preemption() {
-                self.revoke(weakest, EndCause::Preempted, now);
-                self.grant(waiting, now);
-            } else {
+            self.queue.sort_by_key(|request| {
+                (!request.has_claim, Reverse(request.rank()), request.arrival)
+            });
+            if self.transmitters.len() < self.rules.limit()
+                && let Some(next) = self.next_in_line()
+            {
+                self.grant(next, now);
+            } else if !self.preempt(now) {
                 break;
             }
         }
         self.queue.retain_mut(|request| {
-            let waits = self.rules.queueing || request.is_standing();
+            let Rights {
+                barred,
+                queueing,
+                standing,
+                ..
+            } = request.rights;
+            let waits =
+                standing || !barred && (request.has_claim || queueing && self.rules.queueing);
             let member = || request.member.clone();
             match (waits, request.announced) {
                 (true, false) => self.changes.push(Change::Queued(member())),
                 (false, true) => {
-                    let change = Change::Dequeued(member(), EndCause::RulesChanged);
-                    self.changes.push(change);
+                    let cause = if barred {
+                        EndCause::NoPermission
+                    } else {
+                        EndCause::RulesChanged
+                    };
+                    self.changes.push(Change::Dequeued(member(), cause));
                 }
                 _ => {}
             }
             request.announced = true;
+            request.has_claim &= !barred;
             waits
         });
     }
 
-    /// The transmitter that gives way first: the lowest priority, and of those the newest.
+    fn next_in_line(&self) -> Option<usize> {
+        self.queue.iter().position(|request| !request.rights.barred)
+    }
+
+    /// The transmitters in their grace period.
+    fn revoked(&self) -> impl Iterator<Item = usize> {
+        (0..self.transmitters.len())
+            .filter(|&index| self.transmitters[index].revoked_until.is_some())
+    }
+
+    /// The transmitter that gives way first: the lowest rank, and of those the newest.
     fn weakest(&self) -> Option<usize> {
         (0..self.transmitters.len())
             .rev()
-            .min_by_key(|&index| self.transmitters[index].priority())
+            .filter(|&index| self.transmitters[index].revoked_until.is_none())
+            .min_by_key(|&index| self.transmitters[index].rank())
     }
 
-    /// The first waiting request that may take a transmitter's place, and that transmitter.
-    fn preemption(&self) -> Option<(usize, usize)> {
-        let weakest = self.weakest()?;
-        let to_beat = self.transmitters[weakest].priority();
-        let preempts =
-            |request: &Request| request.rights.may_preempt && request.priority() > to_beat;
-        Some((self.queue.iter().position(preempts)?, weakest))
+    /// Clears a place for the first waiting request that may take one, and tells whether there was
+    /// such a request. A claim keeps the place from others who merely wait.
+    fn preempt(&mut self, now: Instant) -> bool {
+        let claims = self.queue.partition_point(|request| request.has_claim);
+        let taker = |holder: &Request| {
+            (claims..self.queue.len()).find(|&index| self.queue[index].preempts(holder))
+        };
+        let unclaimed = self
+            .revoked()
+            .nth(claims)
+            .map(|index| &self.transmitters[index]);
+        // A request that has not yet begun gives way before a stream of the same rank does.
+        let claimant = claims.checked_sub(1).filter(|&last| {
+            let rank = self.queue[last].rank();
+            self.weakest()
+                .is_none_or(|weakest| rank <= self.transmitters[weakest].rank())
+        });
+        if let Some(waiting) = unclaimed.and_then(taker) {
+            self.queue[waiting].has_claim = true;
+        } else if let Some(claimant) = claimant {
+            let Some(waiting) = taker(&self.queue[claimant]) else {
+                return false;
+            };
+            self.queue[claimant].has_claim = false;
+            self.queue[waiting].has_claim = true;
+        } else {
+            let Some(weakest) = self.weakest() else {
+                return false;
+            };
+            let Some(waiting) = taker(&self.transmitters[weakest]) else {
+                return false;
+            };
+            self.queue[waiting].has_claim = true;
+            let victim = &mut self.transmitters[weakest];
+            if victim.rights.graceful && !self.rules.grace.is_zero() {
+                victim.revoked_until = Some(now + self.rules.grace);
+                self.changes.push(Change::Revoking(victim.member.clone()));
+            } else {
+                self.revoke(weakest, EndCause::Preempted, now);
+            }
+        }
+        true
     }
 
     fn grant(&mut self, waiting: usize, now: Instant) {
         let mut request = self.queue.remove(waiting);
         request.since = now;
+        request.has_claim = false;
         self.changes.push(Change::Granted(request.member.clone()));
         self.transmitters.push(request);
     }
 
     fn revoke(&mut self, transmitter: usize, cause: EndCause, now: Instant) {
         let mut request = self.transmitters.remove(transmitter);
+        let cause = request
+            .revoked_until
+            .take()
+            .map_or(cause, |_| EndCause::Preempted);
         self.changes
             .push(Change::Ended(request.member.clone(), cause));
         if request.is_standing() {
@@ -307,3 +490,7 @@ fn position(requests: &[Request], member: &MemberId) -> Option<usize> {
         .iter()
         .position(|request| request.member == *member)
 }
+
+#[cfg(test)]
+#[path = "arbiter_tests.rs"]
+mod tests;

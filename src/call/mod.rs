@@ -2,7 +2,7 @@
 
 mod arbiter;
 pub(crate) mod participant;
-#[cfg(test)]
-mod tests;
+mod server;
 
-pub(crate) use arbiter::{Arbiter, Change, EndCause, Outcome, RejectCause, Request, Rights, Rules};
+pub(crate) use arbiter::{EndCause, Outcome, RejectCause, Request, Urgency};
+pub(crate) use server::{Ask, Call, CallType, Definition, Denial, Detail, Output, Saved, Turn};

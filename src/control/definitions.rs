@@ -92,12 +92,12 @@ impl Registry {
                 return Ok(outcome);
             }
             Edit::RemoveMember(id, member) => {
-                self.change(&id, now, |group| group.remove_member(&member, now))?;
+                self.change(&id, now, |group| group.remove_member(&member))?;
                 return Ok(outcome);
             }
         };
         self.change(&id, now, |group| {
-            group.define(settings, all, members, now);
+            group.define(settings, all, members);
             Ok(outcome)
         })
     }

@@ -1,4 +1,4 @@
-//! One group: its definition, its arbiter, and what the workers have been told of it.
+//! One group: its definition, its call, and what the workers have been told of it.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -6,12 +6,16 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::Refusal;
-use crate::call::{Arbiter, Outcome, Rights, Rules};
-use crate::config::{GroupSettings, Member, MemberId, Priority};
+use super::outbox::{Outbox, Outgoing};
+use super::participants::Participants;
+use super::sources::SourceWatch;
+use super::{Refusal, Totals};
+use crate::call::{Call, Definition, Detail, Output, Turn};
+use crate::config::{GroupSettings, Member, MemberId};
 use crate::policy::{GrantId, GrantPolicy, GroupKey, GroupPolicy, MemberPolicy, Roster, Writer};
+use crate::wire::MediaKind;
 
 /// Who owns a group's definition.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,30 +38,67 @@ impl fmt::Display for Origin {
 pub(crate) struct Group {
     pub settings: GroupSettings,
     pub origin: Origin,
-    pub arbiter: Arbiter,
+    pub call: Call,
     pub(super) key: GroupKey,
+    /// When the registry has it down for [`Turn::on_timeout`].
+    pub(super) scheduled: Option<Instant>,
     /// Sorted by identifier, which is also the order of the roster.
     members: Vec<Member>,
     /// `None` from a change of members until the next publication.
     roster: Option<Roster>,
-    grants: Vec<(MemberId, GrantId)>,
+    grants: Vec<Grant>,
+    /// Its settings have changed since the last publication.
+    is_stale: bool,
+}
+
+/// A transmission as the workers know it.
+struct Grant {
+    id: GrantId,
+    holder: MemberId,
+    /// How many of its streams flow, over all workers.
+    flows: usize,
+}
+
+/// What a group's changes reach besides itself.
+#[derive(Default)]
+pub(super) struct Surroundings {
+    pub outbox: Outbox,
+    pub participants: Participants,
+    pub sources: SourceWatch,
+    pub totals: Totals,
+}
+
+/// A group that is being changed.
+pub(super) struct Changing<'a> {
+    pub group: &'a mut Group,
+    pub around: &'a mut Surroundings,
+    pub now: Instant,
 }
 
 impl Group {
-    pub(super) fn new(key: GroupKey, settings: GroupSettings, origin: Origin) -> Self {
+    pub(super) fn new(key: GroupKey, settings: GroupSettings, origin: Origin, seed: u64) -> Self {
         Self {
-            arbiter: Arbiter::new(rules(&settings, 0)),
+            call: Call::new(&settings, seed),
             settings,
             origin,
             key,
+            scheduled: None,
             members: Vec::new(),
             roster: None,
             grants: Vec::new(),
+            is_stale: true,
         }
     }
 
     pub fn members(&self) -> &[Member] {
         &self.members
+    }
+
+    pub fn definition(&self) -> Definition<'_> {
+        Definition {
+            settings: &self.settings,
+            members: &self.members,
+        }
     }
 
     pub fn member(&self, id: &MemberId) -> Result<&Member, Refusal> {
@@ -70,80 +111,17 @@ impl Group {
     }
 
     pub(super) fn grant_of(&self, member: &MemberId) -> Option<GrantId> {
-        let grant = self.grants.iter().find(|(holder, _)| holder == member);
-        grant.map(|(_, id)| *id)
-    }
-
-    /// Tells the arbiter the group's rules, and how many further grants the node could hold.
-    pub(super) fn apply_rules(&mut self, spare_grants: usize, now: Instant) {
-        let capacity = self.grants.len() + spare_grants;
-        self.arbiter.set_rules(rules(&self.settings, capacity), now);
-    }
-
-    /// Takes over `members`, as [`merged`] made them, and applies the `defined` ones' rights.
-    pub(super) fn define(
-        &mut self,
-        settings: Option<GroupSettings>,
-        members: Vec<Member>,
-        mut defined: Vec<Member>,
-        now: Instant,
-    ) {
-        if let Some(settings) = settings {
-            self.arbiter
-                .set_rules(rules(&settings, self.arbiter.rules().capacity), now);
-            self.settings = settings;
-        }
-        if members != self.members {
-            self.members = members;
-            self.roster = None;
-        }
-        // Standing requests that arrive together are served by priority.
-        defined.sort_by_key(|member| Reverse(member.priority));
-        for member in &defined {
-            self.arbiter.define(&member.id, rights(member), now);
-        }
-    }
-
-    pub(super) fn remove_member(&mut self, id: &MemberId, now: Instant) -> Result<(), Refusal> {
-        self.members.remove(self.index_of(id)?);
-        self.roster = None;
-        self.arbiter.release(id, now);
-        Ok(())
-    }
-
-    pub(super) fn request(
-        &mut self,
-        id: &MemberId,
-        priority: Option<Priority>,
-        now: Instant,
-    ) -> Result<Outcome, Refusal> {
-        let rights = rights(self.member(id)?);
-        Ok(self.arbiter.request(id, rights, priority, now))
-    }
-
-    pub(super) fn release(&mut self, id: &MemberId, now: Instant) -> Result<(), Refusal> {
-        self.member(id)?;
-        self.arbiter.release(id, now);
-        Ok(())
-    }
-
-    /// Drops the grant of a member whose transmission the arbiter has ended.
-    pub(super) fn end_grant(&mut self, member: &MemberId) -> Option<GrantId> {
-        let index = self
-            .grants
+        self.grants
             .iter()
-            .position(|(holder, _)| holder == member)?;
-        Some(self.grants.remove(index).1)
+            .find(|grant| grant.holder == *member)
+            .map(|grant| grant.id)
     }
 
-    /// Each published grant with its holder.
-    pub(super) fn grants(&self) -> impl Iterator<Item = (GrantId, &Member)> {
-        let grants = self.grants.iter();
-        grants.filter_map(|(holder, id)| Some((*id, self.member(holder).ok()?)))
-    }
-
-    /// Brings the workers up to date with the arbiter.
-    pub(super) fn publish(&mut self, writer: &mut Writer) {
+    /// Brings the workers up to date if they are not, and tells whether that was so.
+    pub(super) fn publish(&mut self, writer: &mut Writer, sources: &mut SourceWatch) -> bool {
+        if !(self.call.take_changed() | std::mem::take(&mut self.is_stale)) {
+            return false;
+        }
         let all_named = self.name_grants(writer);
         self.write(writer);
         if !all_named {
@@ -151,15 +129,25 @@ impl Group {
             self.name_grants(writer);
             self.write(writer);
         }
+        for grant in &self.grants {
+            if let Ok(member) = self.member(&grant.holder) {
+                sources.expect(grant.id, &self.settings.id, member);
+            }
+        }
+        true
     }
 
     fn name_grants(&mut self, writer: &mut Writer) -> bool {
-        for request in self.arbiter.transmitters() {
-            if self.grant_of(&request.member).is_none() {
+        for stream in self.call.streams() {
+            if self.grant_of(&stream.member).is_none() {
                 let Some(id) = writer.new_grant() else {
                     return false;
                 };
-                self.grants.push((request.member.clone(), id));
+                self.grants.push(Grant {
+                    id,
+                    holder: stream.member.clone(),
+                    flows: 0,
+                });
             }
         }
         true
@@ -170,22 +158,151 @@ impl Group {
             let members: Vec<_> = self.members.iter().map(member_policy).collect();
             writer.roster(&members)
         });
-        let grants = self.grants.iter().filter_map(|(holder, id)| {
-            let member = place(&self.members, holder).ok()?;
+        let roster = roster.clone();
+        let grants = self.grants.iter().filter_map(|grant| {
+            let place = place(&self.members, &grant.holder).ok()?;
+            let (member, stream) = (&self.members[place], self.call.stream_of(&grant.holder)?);
             Some(GrantPolicy {
-                member,
-                transmitter: member_policy(&self.members[member]),
-                id: *id,
-                video_ssrc: self.members[member].ssrc,
-                audio_ssrc: self.members[member].audio_ssrc,
+                video_ssrc: stream.required_ssrc(member, MediaKind::Video),
+                audio_ssrc: stream.required_ssrc(member, MediaKind::Audio),
+                excluded: self.call.excluded(self.definition(), stream),
+                ..GrantPolicy::new(grant.id, place, member_policy(member))
             })
         });
-        let policy = GroupPolicy {
-            roster: roster.clone(),
-            dscp: self.settings.dscp,
-            grants: grants.collect(),
+        let dscp = self.call.dscp(&self.settings);
+        writer.publish(
+            self.key,
+            GroupPolicy {
+                roster,
+                dscp,
+                grants: grants.collect(),
+            },
+        );
+    }
+}
+
+impl Changing<'_> {
+    /// Acts on the call, and passes on what it then has to say.
+    pub fn turn<T>(&mut self, act: impl FnOnce(&mut Turn<'_>, Definition<'_>) -> T) -> T {
+        let Group {
+            settings,
+            members,
+            call,
+            grants,
+            ..
+        } = &mut *self.group;
+        let Surroundings {
+            outbox,
+            sources,
+            totals,
+            ..
+        } = &mut *self.around;
+        let definition = Definition { settings, members };
+        let result = act(&mut call.turn(definition, self.now), definition);
+        for output in call.take_outputs() {
+            match output {
+                Output::Send(to, message) => {
+                    let to = definition
+                        .member(to.as_str())
+                        .filter(|_| !outbox.is_muted)
+                        .cloned();
+                    let group = settings.id.clone();
+                    outbox
+                        .messages
+                        .extend(to.map(|to| Outgoing { group, to, message }));
+                }
+                Output::Event(event) => {
+                    totals.count(&event.detail);
+                    if let Detail::Ended { .. } = event.detail {
+                        let is_over =
+                            |grant: &mut Grant| Some(&grant.holder) == event.member.as_ref();
+                        grants
+                            .extract_if(.., is_over)
+                            .for_each(|grant| sources.forget(grant.id));
+                    }
+                    outbox.report(
+                        event.name(),
+                        &settings.id,
+                        event.member.as_ref(),
+                        &event.detail,
+                    );
+                }
+            }
+        }
+        result
+    }
+
+    /// A turn on behalf of one member.
+    pub fn turn_of<T>(
+        &mut self,
+        id: &MemberId,
+        act: impl FnOnce(&mut Turn<'_>, &Member) -> T,
+    ) -> Result<T, Refusal> {
+        let index = self.group.index_of(id)?;
+        Ok(self.turn(|turn, group| act(turn, &group.members[index])))
+    }
+
+    /// Takes over `members`, as [`merged`] made them, and applies the `defined` ones' rights.
+    pub fn define(
+        &mut self,
+        settings: Option<GroupSettings>,
+        members: Vec<Member>,
+        mut defined: Vec<Member>,
+    ) {
+        let (group, around) = (&mut *self.group, &mut *self.around);
+        let id = group.settings.id.clone();
+        // Standing requests that arrive together are served by priority.
+        defined.sort_by_key(|member| Reverse(member.priority));
+        if let Some(settings) = settings.filter(|settings| *settings != group.settings) {
+            around.outbox.report("group_changed", &id, None, ());
+            (group.settings, group.is_stale) = (settings, true);
+        }
+        let mut are_new_participants = Vec::new();
+        for member in &defined {
+            let old = group.member(&member.id).ok();
+            are_new_participants.push(old.is_none_or(|old| old.control != member.control));
+            if old != Some(member) {
+                let name = old.map_or("member_added", |_| "member_changed");
+                around.outbox.report(name, &id, Some(&member.id), ());
+                old.inspect(|old| around.participants.remove(&id, old));
+                around.participants.insert(&id, member);
+            }
+        }
+        if members != group.members {
+            (group.members, group.roster) = (members, None);
+        }
+        let capacity = group.call.arbiter().rules().capacity;
+        self.turn(|turn, _| {
+            turn.apply_rules(capacity);
+            for (member, is_new) in defined.iter().zip(are_new_participants) {
+                turn.define(member, is_new);
+            }
+        });
+    }
+
+    pub fn remove_member(&mut self, id: &MemberId) -> Result<(), Refusal> {
+        self.turn_of(id, |turn, member| turn.leave(member))?;
+        let (group, around) = (&mut *self.group, &mut *self.around);
+        let member = group.members.remove(group.index_of(id)?);
+        group.roster = None;
+        around.participants.remove(&group.settings.id, &member);
+        around
+            .outbox
+            .report("member_removed", &group.settings.id, Some(id), ());
+        Ok(())
+    }
+
+    /// One of a grant's streams has begun to flow, or has been silent for `quiet`.
+    pub fn count_flow(&mut self, id: GrantId, quiet: Option<Duration>) {
+        let Some(grant) = self.group.grants.iter_mut().find(|grant| grant.id == id) else {
+            return;
         };
-        writer.publish(self.key, policy);
+        grant.flows = quiet.map_or(grant.flows + 1, |_| grant.flows.saturating_sub(1));
+        let since = quiet
+            .filter(|_| grant.flows == 0)
+            .map(|quiet| self.now.checked_sub(quiet).unwrap_or(self.now));
+        let holder = grant.holder.clone();
+        self.turn(|turn, _| turn.media_changed(&holder, since));
     }
 }
 
@@ -226,23 +343,6 @@ pub(super) fn check_clashes(members: &[Member], defined: &[Member]) -> Result<()
 
 fn place(members: &[Member], id: &MemberId) -> Result<usize, usize> {
     members.binary_search_by(|member| member.id.cmp(id))
-}
-
-fn rules(settings: &GroupSettings, capacity: usize) -> Rules {
-    Rules {
-        max_transmitters: settings.max_transmitters,
-        capacity,
-        queueing: settings.queueing,
-    }
-}
-
-fn rights(member: &Member) -> Rights {
-    Rights {
-        may_transmit: member.role.sends(),
-        priority: member.priority,
-        may_preempt: member.may_preempt,
-        standing: member.granted,
-    }
 }
 
 pub(super) fn member_policy(member: &Member) -> MemberPolicy {

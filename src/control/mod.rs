@@ -7,6 +7,8 @@ pub(crate) mod events;
 mod group;
 mod log_limit;
 mod node;
+mod outbox;
+mod participants;
 mod port;
 mod refusal;
 mod registry;

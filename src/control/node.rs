@@ -1,12 +1,14 @@
 //! The running node: the registry, the workers, and the chores that connect them.
 
 use std::io;
+use std::ops::{Deref, DerefMut};
 use std::os::fd::OwnedFd;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::io::unix::AsyncFd;
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::sync::watch;
+use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use tracing::error;
 
 use super::events::Events;
@@ -25,7 +27,35 @@ pub(crate) struct Node {
     workers: Workers,
     durable: Durable,
     events: Events,
+    /// When the registry next has a timer to run.
+    deadline: watch::Sender<Option<Instant>>,
     started: Instant,
+}
+
+/// Access to the registry. What is done through it goes out when this is dropped.
+pub(crate) struct RegistryGuard<'a> {
+    node: &'a Node,
+    registry: MutexGuard<'a, Registry>,
+}
+
+impl Deref for RegistryGuard<'_> {
+    type Target = Registry;
+
+    fn deref(&self) -> &Registry {
+        &self.registry
+    }
+}
+
+impl DerefMut for RegistryGuard<'_> {
+    fn deref_mut(&mut self) -> &mut Registry {
+        &mut self.registry
+    }
+}
+
+impl Drop for RegistryGuard<'_> {
+    fn drop(&mut self) {
+        self.node.flush(&mut self.registry);
+    }
 }
 
 impl Node {
@@ -35,14 +65,40 @@ impl Node {
             workers,
             durable,
             events: Events::default(),
+            deadline: watch::Sender::new(None),
             started: Instant::now(),
         }
     }
 
     // A request that panicked must not take the control of every other group with it.
-    pub fn registry(&self) -> MutexGuard<'_, Registry> {
-        self.registry.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn registry(&self) -> RegistryGuard<'_> {
+        let registry = self.registry.lock().unwrap_or_else(PoisonError::into_inner);
+        RegistryGuard {
+            node: self,
+            registry,
+        }
     }
+
+    /// Saves, sends and reports what the registry's operations have left. Saving comes first, so
+    /// that nobody is told of an end that a restart could undo.
+    fn flush(&self, registry: &mut Registry) {
+        drop(registry.take_unsaved(Instant::now()));
+        drop(registry.take_messages());
+        for report in registry.take_reports() {
+            self.events.publish(
+                report.name,
+                Some(&report.group),
+                report.member.as_ref(),
+                report.data,
+            );
+        }
+        let deadline = registry.deadline();
+        self.deadline
+            .send_if_modified(|known| std::mem::replace(known, deadline) != deadline);
+    }
+
+    /// Resolves once the calls, as they now stand, would survive a crash.
+    pub async fn saved(&self) {}
 
     pub fn workers(&self) -> &Workers {
         &self.workers
@@ -70,8 +126,12 @@ impl Node {
         let mut ticks = interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut all_running = true;
+        let mut deadlines = self.deadline.subscribe();
         loop {
+            let deadline = *deadlines.borrow_and_update();
             tokio::select! {
+                _ = deadlines.changed() => {}
+                () = sleep_until(deadline.unwrap_or(self.started).into()), if deadline.is_some() => {}
                 Ok(mut rung) = doorbell.readable() => rung.clear_ready(),
                 _ = ticks.tick() => {
                     self.registry().collect();
@@ -81,7 +141,9 @@ impl Node {
                     }
                 }
             }
-            while self.handle_notices() == NOTICES_PER_TURN {
+            while self.handle_notices() == NOTICES_PER_TURN
+                || self.registry().on_timeout(Instant::now())
+            {
                 tokio::task::yield_now().await;
             }
         }

@@ -3,15 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::ops::Bound;
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
-use super::sources::SourceWatch;
+use serde_json::json;
+
+use super::group::{Changing, Surroundings};
+use super::outbox::{Outgoing, Report};
+use super::participants::Traffic;
 use super::{Group, Origin, Refusal};
-use crate::call::{Change, EndCause, Outcome};
-use crate::config::{GroupId, GroupSettings, Listen, MemberId, Priority};
+use crate::call::{Definition, Detail, EndCause, Saved, Turn};
+use crate::config::{GroupId, GroupSettings, Listen, Member, MemberId};
 use crate::media::Notice;
-use crate::policy::{GroupKey, MAX_GRANTS, Writer};
+use crate::policy::{GrantId, GroupKey, MAX_GRANTS, Writer};
 use crate::wire::MediaKind;
+use crate::wire::mcv::Message;
 
 /// Counts over all groups.
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,8 +41,8 @@ pub(crate) struct Registry {
     next_key: u64,
     /// Groups in which somebody waits only because the node holds [`MAX_GRANTS`].
     starved: BTreeSet<GroupId>,
-    sources: SourceWatch,
-    totals: Totals,
+    timers: BTreeSet<(Instant, GroupId)>,
+    around: Surroundings,
 }
 
 impl Registry {
@@ -48,8 +53,8 @@ impl Registry {
             groups: BTreeMap::new(),
             next_key: 0,
             starved: BTreeSet::new(),
-            sources: SourceWatch::new(),
-            totals: Totals::default(),
+            timers: BTreeSet::new(),
+            around: Surroundings::default(),
         }
     }
 
@@ -58,7 +63,7 @@ impl Registry {
     }
 
     pub fn totals(&self) -> Totals {
-        self.totals
+        self.around.totals
     }
 
     pub fn group(&self, id: &GroupId) -> Result<&Group, Refusal> {
@@ -83,38 +88,145 @@ impl Registry {
         kind: MediaKind,
         now: Instant,
     ) -> Option<SocketAddr> {
-        self.sources.mismatch(group.grant_of(member)?, kind, now)
+        self.around
+            .sources
+            .mismatch(group.grant_of(member)?, kind, now)
     }
 
-    pub fn request(
+    /// Acts on a group's call.
+    pub fn turn<T>(
+        &mut self,
+        id: &GroupId,
+        now: Instant,
+        act: impl FnOnce(&mut Turn<'_>, Definition<'_>) -> T,
+    ) -> Result<T, Refusal> {
+        self.change(id, now, |group| Ok(group.turn(act)))
+    }
+
+    /// Acts on a group's call on behalf of one member.
+    pub fn turn_of<T>(
         &mut self,
         id: &GroupId,
         member: &MemberId,
-        priority: Option<Priority>,
         now: Instant,
-    ) -> Result<Outcome, Refusal> {
-        let outcome = self.change(id, now, |group| group.request(member, priority, now))?;
-        self.totals.rejections += u64::from(matches!(outcome, Outcome::Rejected(_)));
-        Ok(outcome)
+        act: impl FnOnce(&mut Turn<'_>, &Member) -> T,
+    ) -> Result<T, Refusal> {
+        self.change(id, now, |group| group.turn_of(member, act))
     }
 
-    pub fn release(
-        &mut self,
-        id: &GroupId,
-        member: &MemberId,
-        now: Instant,
-    ) -> Result<(), Refusal> {
-        self.change(id, now, |group| group.release(member, now))
+    /// The members whose `control` address this is.
+    pub fn members_at(&self, from: SocketAddr) -> impl Iterator<Item = (&GroupId, &Member)> {
+        let found = self.around.participants.at(from, Traffic::Control);
+        found.filter_map(|(group, member)| {
+            Some((group, self.groups.get(group)?.member(member).ok()?))
+        })
+    }
+
+    /// A message from one of [`members_at`](Self::members_at).
+    pub fn receive(&mut self, id: &GroupId, member: &MemberId, message: &Message, now: Instant) {
+        let _ = self.turn_of(id, member, now, |turn, from| turn.receive(from, message));
     }
 
     pub(super) fn notice(&mut self, notice: Notice, now: Instant) {
+        // A notice may be older than the end of what it is about, and then needs nothing.
         match notice {
-            Notice::StreamStarted {
-                grant, kind, ssrc, ..
-            } => self.sources.heard(grant, kind, ssrc),
-            Notice::Stranger { from, kind, ssrc } => {
-                self.totals.source_mismatches += self.sources.stranger(from, kind, ssrc, now);
+            Notice::StreamStarted { grant, kind, ssrc } => {
+                self.around.sources.heard(grant, kind, ssrc);
+                if let Some((id, member)) = self.around.sources.holder(grant) {
+                    let _ = self.turn(&id, now, |turn, _| turn.ssrc_heard(&member, kind, ssrc));
+                }
             }
+            Notice::Flowing { grant } => self.count_flow(grant, None, now),
+            Notice::Silent { grant, quiet } => self.count_flow(grant, Some(quiet), now),
+            Notice::NotGranted { from, kind } => {
+                let (participants, traffic) = (&self.around.participants, Traffic::Media(kind));
+                let mut senders: Vec<_> = participants.at(from, traffic).cloned().collect();
+                if senders.is_empty() {
+                    senders.extend(participants.on_host(from, traffic).cloned());
+                    // Of several users on one host, the packet does not say which.
+                    if senders.iter().any(|sender| sender.1 != senders[0].1) {
+                        return;
+                    }
+                }
+                for (id, member) in senders {
+                    let _ = self.turn_of(&id, &member, now, |turn, m| {
+                        turn.media_without_permission(m)
+                    });
+                }
+            }
+            Notice::Stranger { from, kind, ssrc } => {
+                let Surroundings {
+                    sources,
+                    outbox,
+                    totals,
+                    ..
+                } = &mut self.around;
+                for grant in sources.stranger(from, kind, ssrc, now) {
+                    totals.source_mismatches += 1;
+                    if let Some((id, member)) = sources.holder(grant) {
+                        let data = json!({ "media": kind.as_str(), "source": from });
+                        outbox.report("source_mismatch", &id, Some(&member), data);
+                    }
+                }
+            }
+        }
+    }
+
+    fn count_flow(&mut self, grant: GrantId, quiet: Option<Duration>, now: Instant) {
+        if let Some((id, _)) = self.around.sources.holder(grant) {
+            let _ = self.change(&id, now, |group| {
+                group.count_flow(grant, quiet);
+                Ok(())
+            });
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.timers.first().map(|(at, _)| *at)
+    }
+
+    /// Runs the timers of the group that is due first, if one is due.
+    pub(super) fn on_timeout(&mut self, now: Instant) -> bool {
+        let due = self.timers.first().filter(|(at, _)| *at <= now).cloned();
+        due.is_some_and(|(_, id)| self.turn(&id, now, |turn, _| turn.on_timeout()).is_ok())
+    }
+
+    pub(super) fn take_messages(&mut self) -> Vec<Outgoing> {
+        std::mem::take(&mut self.around.outbox.messages)
+    }
+
+    pub(super) fn take_reports(&mut self) -> Vec<Report> {
+        std::mem::take(&mut self.around.outbox.reports)
+    }
+
+    /// The calls that have changed. That of a removed group is empty.
+    pub(super) fn take_unsaved(&mut self, now: Instant) -> Vec<(GroupId, Saved)> {
+        let ids = std::mem::take(&mut self.around.outbox.unsaved).into_iter();
+        let saved = |id: GroupId| {
+            let saved = self.groups.get(&id).map(|group| group.call.save(now));
+            (id, saved.unwrap_or_default())
+        };
+        ids.map(saved).collect()
+    }
+
+    /// Until [`open`](Self::open), neither workers nor members hear of anything. A standing grant
+    /// that was ended before a restart must not run for even a moment.
+    pub fn hold(&mut self) {
+        self.around.outbox.is_muted = true;
+    }
+
+    /// Puts back a call saved `age` ago. Use it between `hold` and `open`.
+    pub fn restore(&mut self, id: &GroupId, saved: Saved, age: Duration, now: Instant) {
+        let _ = self.turn(id, now, |turn, _| turn.restore(saved, age));
+    }
+
+    /// Publishes every group, and tells each participant where its call stands.
+    pub fn open(&mut self, now: Instant) {
+        self.around.outbox.is_muted = false;
+        for id in self.groups.keys().cloned().collect::<Vec<_>>() {
+            let _ = self.turn(&id, now, |turn, group| {
+                group.members.iter().for_each(|m| turn.greet(m))
+            });
         }
     }
 
@@ -127,25 +239,45 @@ impl Registry {
     pub(super) fn create(&mut self, origin: &Origin, settings: &GroupSettings) {
         self.groups.entry(settings.id.clone()).or_insert_with(|| {
             self.next_key += 1;
-            self.totals.groups += 1;
-            Box::new(Group::new(
+            self.around.totals.groups += 1;
+            self.around
+                .outbox
+                .report("group_added", &settings.id, None, ());
+            // The clock keeps serial numbers growing from one run of the relay to the next.
+            let seed = SystemTime::UNIX_EPOCH
+                .elapsed()
+                .unwrap_or_default()
+                .as_nanos() as u64;
+            Group::new(
                 GroupKey(self.next_key),
                 settings.clone(),
                 origin.clone(),
-            ))
+                seed,
+            )
         });
     }
 
     pub(super) fn destroy(&mut self, id: &GroupId, now: Instant) {
+        let _ = self.turn(id, now, |turn, _| turn.close());
         if let Some(group) = self.groups.remove(id) {
             self.writer.remove(group.key);
-            for (grant, _) in group.grants() {
-                self.sources.forget(grant);
+            if let Some(at) = group.scheduled {
+                self.timers.remove(&(at, id.clone()));
             }
-            self.totals.groups -= 1;
-            self.totals.subtract(&group);
-            self.starved.remove(id);
-            self.feed_starved(now);
+            let Surroundings {
+                outbox,
+                participants,
+                totals,
+                ..
+            } = &mut self.around;
+            group
+                .members()
+                .iter()
+                .for_each(|member| participants.remove(id, member));
+            totals.groups -= 1;
+            totals.subtract(&group);
+            outbox.report("group_removed", id, None, ());
+            outbox.unsaved.insert(id.clone());
         }
     }
 
@@ -153,10 +285,16 @@ impl Registry {
         &mut self,
         id: &GroupId,
         now: Instant,
-        operation: impl FnOnce(&mut Group) -> Result<T, Refusal>,
+        operation: impl FnOnce(&mut Changing<'_>) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
         let result = self.change_alone(id, now, operation);
-        self.feed_starved(now);
+        // Grants that have come free go to the groups that wait for one.
+        while self.around.totals.transmitters < MAX_GRANTS
+            && let Some(id) = self.starved.pop_first()
+        {
+            // Learning of the room is all the arbiter needs.
+            let _ = self.change_alone(&id, now, |_| Ok(()));
+        }
         result
     }
 
@@ -164,62 +302,58 @@ impl Registry {
         &mut self,
         id: &GroupId,
         now: Instant,
-        operation: impl FnOnce(&mut Group) -> Result<T, Refusal>,
+        operation: impl FnOnce(&mut Changing<'_>) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
         let group = self
             .groups
             .get_mut(id)
             .ok_or_else(|| Refusal::NoGroup(id.clone()))?;
-        let spare_grants = MAX_GRANTS - self.totals.transmitters;
-        self.totals.subtract(group);
-        group.apply_rules(spare_grants, now);
-        let result = operation(group);
-        for change in group.arbiter.take_changes() {
-            match change {
-                Change::Granted(_) => self.totals.grants += 1,
-                Change::Ended(member, cause) => {
-                    self.totals.preemptions += u64::from(cause == EndCause::Preempted);
-                    if let Some(grant) = group.end_grant(&member) {
-                        self.sources.forget(grant);
-                    }
-                }
-                Change::Queued(_) | Change::Dequeued(..) => {}
-            }
+        let around = &mut self.around;
+        around.totals.subtract(group);
+        let capacity = MAX_GRANTS - around.totals.transmitters;
+        let mut changing = Changing { group, around, now };
+        changing.turn(|turn, _| turn.apply_rules(capacity));
+        let result = operation(&mut changing);
+
+        if !around.outbox.is_muted && group.publish(&mut self.writer, &mut around.sources) {
+            around.outbox.unsaved.insert(id.clone());
         }
-        group.publish(&mut self.writer);
-        for (grant, member) in group.grants() {
-            self.sources.expect(grant, id, member);
-        }
-        self.totals.add(group);
-        if group.arbiter.is_starved() {
+        around.totals.add(group);
+        if group.call.arbiter().is_starved() {
             self.starved.insert(id.clone());
         } else {
             self.starved.remove(id);
         }
-        result
-    }
-
-    /// Offers grants that have come free to the groups that wait for one.
-    fn feed_starved(&mut self, now: Instant) {
-        while self.totals.transmitters < MAX_GRANTS
-            && let Some(id) = self.starved.pop_first()
-        {
-            // Learning of the room is all the arbiter needs, and only existing groups are listed.
-            let _ = self.change_alone(&id, now, |_| Ok(()));
+        let deadline = group.call.deadline(group.definition());
+        if let Some(at) = std::mem::replace(&mut group.scheduled, deadline) {
+            self.timers.remove(&(at, id.clone()));
         }
+        self.timers.extend(deadline.map(|at| (at, id.clone())));
+        result
     }
 }
 
 impl Totals {
+    pub(super) fn count(&mut self, event: &Detail) {
+        match event {
+            Detail::Granted { .. } => self.grants += 1,
+            Detail::Ended {
+                cause: EndCause::Preempted,
+            } => self.preemptions += 1,
+            Detail::Rejected { .. } => self.rejections += 1,
+            _ => {}
+        }
+    }
+
     fn add(&mut self, group: &Group) {
         self.members += group.members().len();
-        self.transmitters += group.arbiter.transmitters().len();
-        self.queued += group.arbiter.queue().len();
+        self.transmitters += group.call.arbiter().transmitters().len();
+        self.queued += group.call.arbiter().queue().len();
     }
 
     fn subtract(&mut self, group: &Group) {
         self.members -= group.members().len();
-        self.transmitters -= group.arbiter.transmitters().len();
-        self.queued -= group.arbiter.queue().len();
+        self.transmitters -= group.call.arbiter().transmitters().len();
+        self.queued -= group.call.arbiter().queue().len();
     }
 }

@@ -47,14 +47,21 @@ pub(super) struct SourceWatch {
     stranger_log: LogLimit,
 }
 
-impl SourceWatch {
-    pub fn new() -> Self {
+impl Default for SourceWatch {
+    fn default() -> Self {
         Self {
             streams: HashMap::new(),
             by_signature: BTreeMap::new(),
             mismatch_log: LogLimit::every(Duration::from_secs(1)),
             stranger_log: LogLimit::every(Duration::from_secs(60)),
         }
+    }
+}
+
+impl SourceWatch {
+    pub fn holder(&self, grant: GrantId) -> Option<(GroupId, MemberId)> {
+        let stream = self.streams.get(&(grant, MediaKind::Video))?;
+        Some((stream.group.clone(), stream.member.clone()))
     }
 
     pub fn mismatch(&self, grant: GrantId, kind: MediaKind, now: Instant) -> Option<SocketAddr> {
@@ -101,8 +108,14 @@ impl SourceWatch {
         }
     }
 
-    /// RTP came from an address that is nobody's. Returns how many new mismatches that shows.
-    pub fn stranger(&mut self, from: SocketAddr, kind: MediaKind, ssrc: Ssrc, now: Instant) -> u64 {
+    /// RTP came from an address that is nobody's. Returns the grants in which that shows a new mismatch.
+    pub fn stranger(
+        &mut self,
+        from: SocketAddr,
+        kind: MediaKind,
+        ssrc: Ssrc,
+        now: Instant,
+    ) -> Vec<GrantId> {
         let from = SocketAddr::new(from.ip().to_canonical(), from.port());
         let grants = self.suspects(from.ip(), kind, ssrc);
         if grants.is_empty() && self.stranger_log.allows(now) {
@@ -113,7 +126,7 @@ impl SourceWatch {
                 ssrc.0,
             );
         }
-        let mut found = 0;
+        let mut found = Vec::new();
         for grant in grants {
             let Some(stream) = self.streams.get_mut(&(grant, kind)) else {
                 continue;
@@ -124,7 +137,7 @@ impl SourceWatch {
             }
             let is_new = stream.mismatch(now) != Some(from);
             stream.mismatch = Some((from, now));
-            found += u64::from(is_new);
+            found.extend(is_new.then_some(grant));
             if is_new && self.mismatch_log.allows(now) {
                 let key = match kind {
                     MediaKind::Video => "source",

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use super::{Edit, Origin, Registry};
-use crate::call::{Outcome, RejectCause};
+use crate::call::{Ask, EndCause, Outcome, RejectCause};
 use crate::config::{GroupId, Listen, MemberId, from_json};
 use crate::media::Notice;
 use crate::policy::{MAX_GRANTS, Table, Writer};
@@ -53,7 +53,9 @@ impl Site {
     fn ask(&mut self, group: &str, member: &str) -> Outcome {
         let (group, member) = ids(group, member);
         self.registry
-            .request(&group, &member, None, self.now)
+            .turn_of(&group, &member, self.now, |turn, member| {
+                turn.request(member, Ask::default())
+            })
             .unwrap()
     }
 
@@ -66,15 +68,11 @@ impl Site {
     fn hears(&mut self, group: &str, member: &str, ssrc: u32) {
         let (group, member) = ids(group, member);
         let group = self.registry.group(&group).unwrap();
-        let (grant, from) = (
-            group.grant_of(&member).unwrap(),
-            group.member(&member).unwrap().video,
-        );
+        let grant = group.grant_of(&member).unwrap();
         let notice = Notice::StreamStarted {
             grant,
             kind: Video,
             ssrc: Ssrc(ssrc),
-            from,
         };
         self.registry.notice(notice, self.now);
     }

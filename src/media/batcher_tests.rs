@@ -43,13 +43,7 @@ impl Bench {
         let policy = GroupPolicy {
             roster: self.writer.roster(&[MemberPolicy::at(from)]),
             dscp: Dscp::DEFAULT,
-            grants: vec![GrantPolicy {
-                member: 0,
-                transmitter: MemberPolicy::at(from),
-                id,
-                video_ssrc: None,
-                audio_ssrc: None,
-            }],
+            grants: vec![GrantPolicy::new(id, 0, MemberPolicy::at(from))],
         };
         self.writer.publish(GroupKey(stream.into()), policy);
         let mut routes = Vec::with_capacity(1);

@@ -8,9 +8,10 @@ use super::clock::Time;
 use super::loop_guard::LoopGuard;
 use super::notice::{Notice, Notifier};
 use super::ports::{Channel, Port};
-use crate::policy::{GrantId, MAX_GRANTS, Refusal, Route, Table};
+use super::watch::Watch;
+use crate::policy::{MAX_GRANTS, Refusal, Route, Table};
 use crate::sys::Datagram;
-use crate::wire::{MediaKind, Ssrc, rtcp, rtp};
+use crate::wire::{MediaKind, rtcp, rtp};
 
 /// What an admitted datagram is. Its groups are in [`Ingress::routes`].
 pub(super) enum Admitted {
@@ -19,21 +20,12 @@ pub(super) enum Admitted {
     SenderReport(SocketAddr),
 }
 
-/// What the control plane was last told of a stream.
-#[derive(Clone, Copy)]
-struct Announced {
-    grant: GrantId,
-    ssrc: Ssrc,
-    second: u32,
-}
-
 pub(super) struct Ingress {
     table: Arc<Table>,
     pub routes: Vec<Arc<Route>>,
-    pub notifier: Notifier,
+    notifier: Notifier,
     loop_guard: LoopGuard,
-    /// By [`Route::stream`]. It grows within its capacity.
-    announced: Vec<Option<Announced>>,
+    watch: Watch,
 }
 
 impl Ingress {
@@ -45,8 +37,15 @@ impl Ingress {
             routes: Vec::with_capacity(MAX_GRANTS),
             notifier,
             loop_guard: LoopGuard::new(),
-            announced: Vec::with_capacity(MediaKind::ALL.len() * MAX_GRANTS),
+            watch: Watch::new(),
         }
+    }
+
+    /// Tells the control plane what has happened, and returns when to call again.
+    pub fn report(&mut self, now: Time) -> Option<Time> {
+        let next = self.watch.scan(&mut self.notifier, now);
+        self.notifier.announce();
+        next
     }
 
     pub fn admit(
@@ -93,10 +92,12 @@ impl Ingress {
                 .table
                 .with_peer(from, |peer| peer.set_local(Some(local)));
             let reason = self.reason(refusal, from, is_peer);
-            if reason == DropReason::UnknownSource {
-                self.notifier
-                    .send_refusal(from, Notice::Stranger { from, kind, ssrc }, now);
-            }
+            let notice = match reason {
+                DropReason::UnknownSource => Notice::Stranger { from, kind, ssrc },
+                DropReason::NotGranted => Notice::NotGranted { from, kind },
+                _ => return Err(reason),
+            };
+            self.notifier.send_refusal(from, notice, now);
             return Err(reason);
         }
         for route in &self.routes {
@@ -106,29 +107,7 @@ impl Ingress {
             {
                 peer.set_local(Some(local));
             }
-            if route.stream() >= self.announced.len() {
-                self.announced.resize(route.stream() + 1, None);
-            }
-            let (grant, second) = (route.grant, now.second());
-            let announced = &mut self.announced[route.stream()];
-            // A sender that changes its SSRC with every packet gets one notice a second.
-            let is_known = announced.is_some_and(|known| {
-                known.grant == grant && (known.ssrc == ssrc || known.second == second)
-            });
-            if !is_known
-                && self.notifier.send(Notice::StreamStarted {
-                    grant,
-                    kind,
-                    ssrc,
-                    from,
-                })
-            {
-                *announced = Some(Announced {
-                    grant,
-                    ssrc,
-                    second,
-                });
-            }
+            self.watch.packet(route, ssrc, &mut self.notifier, now);
         }
         Ok(Admitted::Media(header))
     }

@@ -14,6 +14,7 @@ mod ports;
 mod residence;
 mod settings;
 mod split;
+mod watch;
 mod worker;
 mod workers;
 

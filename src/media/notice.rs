@@ -25,8 +25,14 @@ pub enum Notice {
         grant: GrantId,
         kind: MediaKind,
         ssrc: Ssrc,
-        from: SocketAddr,
     },
+    /// A worker has begun to get a grant's video or audio. A `Silent` will match it, unless the grant
+    /// ends first.
+    Flowing { grant: GrantId },
+    /// No packet of it has come for `quiet`.
+    Silent { grant: GrantId, quiet: Duration },
+    /// RTP from a member without a grant.
+    NotGranted { from: SocketAddr, kind: MediaKind },
     /// RTP from an address that is no member's. It may be a member whose NAT changed its port.
     Stranger {
         from: SocketAddr,

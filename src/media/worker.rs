@@ -46,9 +46,12 @@ impl<E: Engine> Worker<'_, E> {
             }
             let next_run = self.batcher.close_due(now);
             self.send_ready()?;
-            self.ingress.notifier.announce();
             self.splitter.reclaim(&mut self.pool, &mut self.residence);
-            let chores = [self.splitter.next_reclaim(now), self.residence.post(now)];
+            let chores = [
+                self.ingress.report(now),
+                self.splitter.next_reclaim(now),
+                self.residence.post(now),
+            ];
             wake_at = chores.into_iter().flatten().chain(next_run).min();
         }
         self.batcher.close_all();

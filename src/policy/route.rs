@@ -27,7 +27,7 @@ impl GrantId {
 }
 
 /// A member's permission to transmit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct GrantPolicy {
     /// The transmitter's place in the roster.
     pub member: usize,
@@ -36,6 +36,22 @@ pub struct GrantPolicy {
     pub id: GrantId,
     pub video_ssrc: Option<Ssrc>,
     pub audio_ssrc: Option<Ssrc>,
+    /// The places of the members that reception control keeps from this stream.
+    pub excluded: Vec<u32>,
+}
+
+impl GrantPolicy {
+    /// A grant for any SSRC, to every receiver.
+    pub fn new(id: GrantId, member: usize, transmitter: MemberPolicy) -> Self {
+        Self {
+            member,
+            transmitter,
+            id,
+            video_ssrc: None,
+            audio_ssrc: None,
+            excluded: Vec::new(),
+        }
+    }
 }
 
 /// Where one grant's video or audio goes.
@@ -50,6 +66,8 @@ pub struct Route {
     pub(super) ssrc: Option<Ssrc>,
     sources: [Option<Source>; 2],
     pub(super) roster: Roster,
+    /// A bit for each member that gets none of it. Members past its end do.
+    excluded: Box<[u64]>,
     /// The transmitter's place among the receivers, if it is one.
     own_receiver: Option<usize>,
 }
@@ -64,6 +82,11 @@ impl Route {
     ) -> Self {
         let transmitter = grant.member as u32;
         let receivers = roster.receivers(kind);
+        let words = grant.excluded.iter().max().map_or(0, |last| last / 64 + 1);
+        let mut excluded: Box<[u64]> = vec![0; words as usize].into();
+        for &member in &grant.excluded {
+            excluded[member as usize / 64] |= 1 << (member % 64);
+        }
         let mut sources = grant.transmitter.sources(kind);
         Self {
             group,
@@ -77,6 +100,7 @@ impl Route {
             },
             sources: [sources.next(), sources.next()],
             roster: roster.clone(),
+            excluded,
             own_receiver: receivers
                 .binary_search_by_key(&transmitter, |r| r.member)
                 .ok(),
@@ -95,7 +119,10 @@ impl Route {
 
     /// A packet goes neither to its transmitter nor back to the address that it came from.
     pub fn reaches(&self, receiver: &Receiver, from: SocketAddr) -> bool {
-        receiver.member != self.transmitter && receiver.peer.address() != from
+        let word = self.excluded.get(receiver.member as usize / 64);
+        word.is_none_or(|word| word >> (receiver.member % 64) & 1 == 0)
+            && receiver.member != self.transmitter
+            && receiver.peer.address() != from
     }
 
     pub fn has_audience(&self, from: SocketAddr) -> bool {
@@ -120,6 +147,7 @@ impl Route {
     pub(super) fn same_as(&self, other: &Self) -> bool {
         self.same_stream(other)
             && self.roster.is(&other.roster)
+            && self.excluded == other.excluded
             && (self.dscp, self.transmitter, self.ssrc, self.sources)
                 == (other.dscp, other.transmitter, other.ssrc, other.sources)
     }

@@ -28,6 +28,7 @@ fn publish(
         id: writer.new_grant().unwrap(),
         video_ssrc: ssrc.map(Ssrc),
         audio_ssrc: None,
+        excluded: Vec::new(),
     };
     let grants = granted.iter().map(grant).collect();
     let roster = writer.roster(members);

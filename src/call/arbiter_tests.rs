@@ -1,8 +1,6 @@
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
 
 use super::*;
-use crate::config::{MemberId, Priority};
 
 fn id(name: &str) -> MemberId {
     name.parse().unwrap()
@@ -13,6 +11,7 @@ fn rules(max_transmitters: usize, queueing: bool) -> Rules {
         max_transmitters,
         capacity: usize::MAX,
         queueing,
+        grace: Duration::from_millis(500),
     }
 }
 
@@ -22,6 +21,10 @@ fn plain(priority: u8) -> Rights {
         priority: Priority(priority),
         may_preempt: false,
         standing: false,
+        urgency: Urgency::Normal,
+        barred: false,
+        queueing: true,
+        graceful: false,
     }
 }
 
@@ -47,7 +50,7 @@ struct Call {
 impl Call {
     fn new(rules: Rules) -> Self {
         Self {
-            arbiter: Arbiter::new(rules),
+            arbiter: Arbiter::new(rules, 0),
             now: Instant::now(),
         }
     }
@@ -61,7 +64,8 @@ impl Call {
     }
 
     fn release(&mut self, member: &str) {
-        self.arbiter.release(&id(member), self.now);
+        self.arbiter
+            .release(&id(member), EndCause::Released, self.now);
     }
 
     /// The transmitters, a bar, and the queue.
@@ -231,6 +235,7 @@ impl Replay {
                 assert!(self.transmitters.insert(member));
                 assert!(self.transmitters.len() <= limit);
             }
+            Change::Revoking(member) => assert!(self.transmitters.contains(&member)),
             Change::Ended(member, _) => assert!(self.transmitters.remove(&member)),
             Change::Queued(member) => assert!(self.queue.insert(member)),
             Change::Dequeued(member, _) => assert!(self.queue.remove(&member)),
@@ -244,7 +249,7 @@ fn the_limit_holds_and_the_changes_tell_all_under_random_operations() {
         println!("seed {seed}");
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut current, now) = (rules(1, true), Instant::now());
-        let mut arbiter = Arbiter::new(current);
+        let mut arbiter = Arbiter::new(current, 0);
         let members = ["a", "b", "c", "d", "e", "f"].map(id);
         let mut rights = [plain(0); 6];
         let mut replay = Replay::default();
@@ -255,13 +260,14 @@ fn the_limit_holds_and_the_changes_tell_all_under_random_operations() {
                     let asked = random.bool().then(|| Priority(random.u8(..6)));
                     arbiter.request(&members[who], rights[who], asked, now);
                 }
-                4..6 => arbiter.release(&members[who], now),
+                4..6 => arbiter.release(&members[who], EndCause::Released, now),
                 6..9 => {
                     rights[who] = Rights {
                         may_transmit: random.u8(..5) > 0,
                         priority: Priority(random.u8(..4)),
                         may_preempt: random.bool(),
                         standing: random.u8(..3) == 0,
+                        ..plain(0)
                     };
                     arbiter.define(&members[who], rights[who], now);
                 }

@@ -1,0 +1,84 @@
+//! Notices when each stream starts, changes its SSRC and falls silent.
+
+use std::time::Duration;
+
+use super::clock::Time;
+use super::notice::{Notice, Notifier};
+use crate::policy::{GrantId, MAX_GRANTS, Route};
+use crate::wire::{MediaKind, Ssrc};
+
+const SILENCE: Duration = Duration::from_secs(1);
+const SCAN_INTERVAL: Duration = Duration::from_millis(250);
+
+/// A stream, and what the control plane has been told of it. A notice that finds the queue full is
+/// tried again.
+#[derive(Clone, Copy)]
+struct Stream {
+    grant: GrantId,
+    last_packet: Time,
+    is_flowing: bool,
+    /// With the second in which it was told.
+    ssrc: Option<(Ssrc, u32)>,
+}
+
+pub(super) struct Watch {
+    /// By [`Route::stream`]. It grows within its capacity.
+    streams: Vec<Option<Stream>>,
+    /// `None` while nothing flows, so that an idle worker sleeps.
+    next_scan: Option<Time>,
+}
+
+impl Watch {
+    pub fn new() -> Self {
+        Self {
+            streams: Vec::with_capacity(MediaKind::ALL.len() * MAX_GRANTS),
+            next_scan: None,
+        }
+    }
+
+    pub fn packet(&mut self, route: &Route, ssrc: Ssrc, notifier: &mut Notifier, now: Time) {
+        if route.stream() >= self.streams.len() {
+            self.streams.resize(route.stream() + 1, None);
+        }
+        let (grant, kind, slot) = (route.grant, route.kind, &mut self.streams[route.stream()]);
+        slot.take_if(|stream| stream.grant != grant);
+        let stream = slot.get_or_insert(Stream {
+            grant,
+            last_packet: now,
+            is_flowing: false,
+            ssrc: None,
+        });
+        stream.last_packet = now;
+        // A sender that changes its SSRC with every packet gets one notice a second.
+        let is_known = stream
+            .ssrc
+            .is_some_and(|(known, at)| known == ssrc || at == now.second());
+        if !is_known && notifier.send(Notice::StreamStarted { grant, kind, ssrc }) {
+            stream.ssrc = Some((ssrc, now.second()));
+        }
+        if !stream.is_flowing {
+            stream.is_flowing = notifier.send(Notice::Flowing { grant });
+            self.next_scan.get_or_insert(now + SCAN_INTERVAL);
+        }
+    }
+
+    /// Reports the streams that have fallen silent if it is time to look, and returns when it next is.
+    pub fn scan(&mut self, notifier: &mut Notifier, now: Time) -> Option<Time> {
+        if self.next_scan.take_if(|at| *at <= now).is_some() {
+            for stream in self
+                .streams
+                .iter_mut()
+                .flatten()
+                .filter(|stream| stream.is_flowing)
+            {
+                let (grant, quiet) = (stream.grant, now.since(stream.last_packet));
+                stream.is_flowing =
+                    quiet < SILENCE || !notifier.send(Notice::Silent { grant, quiet });
+                if stream.is_flowing {
+                    self.next_scan = Some(now + SCAN_INTERVAL);
+                }
+            }
+        }
+        self.next_scan
+    }
+}
