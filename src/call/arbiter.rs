@@ -353,9 +353,10 @@ impl Arbiter {
         while let Some(over) = self.transmitters.iter().position(is_over) {
             self.revoke(over, EndCause::NoPermission, now);
         }
-        while self.transmitters.len() > self.rules.limit()
-            && let Some(weakest) = self.revoked().next().or(self.weakest())
-        {
+        while self.transmitters.len() > self.rules.limit() {
+            let Some(weakest) = self.revoked().next().or(self.weakest()) else {
+                break;
+            };
             self.revoke(weakest, EndCause::RulesChanged, now);
         }
         // Ends because each round fills a free place, or gives a taken one to a higher rank.

@@ -248,12 +248,12 @@ impl Registry {
                 .elapsed()
                 .unwrap_or_default()
                 .as_nanos() as u64;
-            Group::new(
+            Box::new(Group::new(
                 GroupKey(self.next_key),
                 settings.clone(),
                 origin.clone(),
                 seed,
-            )
+            ))
         });
     }
 

@@ -144,7 +144,11 @@ fn a_full_node_still_hands_over_and_serves_the_waiting_when_room_comes() {
     );
 
     let (busy, a) = ids("busy", "a");
-    site.registry.release(&busy, &a, site.now).unwrap();
+    site.registry
+        .turn_of(&busy, &a, site.now, |turn, member| {
+            turn.release(member, EndCause::Revoked)
+        })
+        .unwrap();
     assert!(site.admits("192.0.2.2:6000") && !site.admits("192.0.2.3:6000"));
     site.registry
         .edit(&Origin::Api, Edit::RemoveGroup(busy), site.now)
