@@ -97,9 +97,6 @@ impl Node {
             .send_if_modified(|known| std::mem::replace(known, deadline) != deadline);
     }
 
-    /// Resolves once the calls, as they now stand, would survive a crash.
-    pub async fn saved(&self) {}
-
     pub fn workers(&self) -> &Workers {
         &self.workers
     }
