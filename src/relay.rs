@@ -11,7 +11,7 @@ use tracing::{info, warn};
 
 use crate::api;
 use crate::config::{self, Config, Listen, Token};
-use crate::control::{Durable, Edit, Node, Origin, Registry};
+use crate::control::{Durable, Edit, Node, Origin, Port, Registry, Sockets};
 use crate::media::{self, EngineKind, Workers};
 use crate::policy::Writer;
 use crate::store;
@@ -36,8 +36,10 @@ pub struct StartError(#[from] Cause);
 
 #[derive(Debug, thiserror::Error)]
 enum Cause {
-    #[error("cannot listen for the API on {0}: {1}; {fix}", fix = bind_fix(.1))]
+    #[error("cannot listen for the API on {0}: {1}; {fix}", fix = bind_fix("api", .1))]
     Api(SocketAddr, io::Error),
+    #[error("cannot listen for control messages on {0}: {1}; {fix}", fix = bind_fix("control", .1))]
+    Port(SocketAddr, io::Error),
     #[error("the API on {0} is not on loopback and has no token; set `token_file` under [api]")]
     OpenApi(SocketAddr),
     #[error(transparent)]
@@ -50,12 +52,14 @@ enum Cause {
     Control(io::Error),
 }
 
-fn bind_fix(error: &io::Error) -> &'static str {
+fn bind_fix(key: &str, error: &io::Error) -> String {
     match error.kind() {
         io::ErrorKind::AddrInUse => {
-            "stop the program that has this port, or change `api` under [listen]"
+            format!("stop the program that has this port, or change `{key}` under [listen]")
         }
-        _ => "set `api` under [listen] to an address of this host and a port this user may open",
+        _ => format!(
+            "set `{key}` under [listen] to an address of this host and a port this user may open"
+        ),
     }
 }
 
@@ -75,10 +79,12 @@ impl Relay {
         };
         let workers =
             Workers::start(&config.media_settings(), writer.table()).map_err(Cause::Media)?;
+        let sockets = Sockets::bind(&config.listen.control)
+            .map_err(|(address, error)| Cause::Port(address, error))?;
         let listen = Listen {
             video: workers.addresses(MediaKind::Video).to_vec(),
             audio: workers.addresses(MediaKind::Audio).to_vec(),
-            control: config.listen.control.clone(),
+            control: sockets.addresses().to_vec(),
             api,
         };
         let mut registry = Registry::new(listen.clone(), writer);
@@ -95,7 +101,8 @@ impl Relay {
         log_start(&workers, &registry);
         let engine = workers.engine().engine;
         let (running, stopped) = oneshot::channel();
-        let node = Arc::new(Node::new(registry, workers, durable));
+        let port = Port::new(sockets, &config.control);
+        let node = Arc::new(Node::new(registry, workers, durable, port));
         let thread =
             spawn_control(node, listener, config.token, stopped).map_err(Cause::Control)?;
         Ok(Self {
@@ -114,6 +121,11 @@ impl Relay {
     /// The first address that audio arrives at, with the port as bound.
     pub fn audio_address(&self) -> SocketAddr {
         self.listen.audio[0]
+    }
+
+    /// The first address that transmission control messages arrive at, with the port as bound.
+    pub fn control_address(&self) -> SocketAddr {
+        self.listen.control[0]
     }
 
     /// The address of the HTTP API, with the port as bound.
@@ -181,9 +193,10 @@ fn log_start(workers: &Workers, registry: &Registry) {
     info!(
         groups = totals.groups,
         members = totals.members,
-        "video on {:?}, audio on {:?}, API on http://{}",
+        "video on {:?}, audio on {:?}, control on {:?}, API on http://{}",
         listen.video,
         listen.audio,
+        listen.control,
         listen.api,
     );
     for warning in workers.warnings() {
@@ -205,12 +218,14 @@ fn spawn_control(
             .build()?;
         runtime.block_on(async {
             let listener = tokio::net::TcpListener::from_std(listener)?;
+            let mut port = node.open_port().await?;
             let doorbell = node.doorbell()?;
             let router = api::router(node.clone(), token);
             let _ = report.send(());
             tokio::select! {
                 () = api::serve(listener, router) => {}
                 () = node.attend(doorbell) => {}
+                _ = port.join_next() => {}
                 _ = stopped => {}
             }
             Ok(())

@@ -12,7 +12,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use super::NodeState;
-use crate::control::Totals;
+use crate::control::{Counts, Totals};
 use crate::media::{DropReason, WorkerCounters};
 use crate::store::{Condition, Store};
 
@@ -77,6 +77,7 @@ struct Reading {
     workers: Vec<WorkerCounters>,
     residence: Histogram<u64>,
     totals: Totals,
+    messages: Counts,
     store: Condition,
     set_aside: usize,
 }
@@ -95,6 +96,7 @@ pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
         workers: workers.counters(),
         residence: workers.residence(),
         totals,
+        messages: node.port().counts(),
         store: node
             .durable()
             .store()
@@ -112,6 +114,7 @@ impl Collector for Reading {
         self.encode_identity(&mut encoder)?;
         self.encode_packets(&mut encoder)?;
         self.encode_residence(&mut encoder)?;
+        self.encode_messages(&mut encoder)?;
         self.encode_control(&mut encoder)
     }
 }
@@ -178,6 +181,29 @@ impl Reading {
         encoder
             .encode_descriptor("residence_seconds", help, None, MetricType::Histogram)?
             .encode_histogram::<NoLabelSet>(sum, self.residence.len(), &buckets, None)
+    }
+
+    fn encode_messages(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let (messages, counter) = (&self.messages, MetricType::Counter);
+        let (name, help) = ("control_messages_received", "Control messages accepted.");
+        count(
+            encoder.encode_descriptor(name, help, None, counter)?,
+            messages.received,
+        )?;
+        let (name, help) = ("control_messages_sent", "Control messages sent.");
+        count(
+            encoder.encode_descriptor(name, help, None, counter)?,
+            messages.sent,
+        )?;
+        let (name, help) = (
+            "control_messages_dropped",
+            "Control messages dropped, by reason.",
+        );
+        let mut family = encoder.encode_descriptor(name, help, None, counter)?;
+        for (reason, dropped) in messages.dropped() {
+            count(family.encode_family(&[("reason", reason)])?, dropped)?;
+        }
+        Ok(())
     }
 
     fn encode_control(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {

@@ -93,6 +93,8 @@ struct Listeners {
     video: Vec<SocketAddr>,
     #[schema(value_type = Vec<String>)]
     audio: Vec<SocketAddr>,
+    #[schema(value_type = Vec<String>)]
+    control: Vec<SocketAddr>,
     #[schema(value_type = String)]
     api: SocketAddr,
 }
@@ -120,6 +122,7 @@ pub(super) async fn get_status(State(node): NodeState) -> Json<Status> {
         listen: Listeners {
             video: listen.video.clone(),
             audio: listen.audio.clone(),
+            control: listen.control.clone(),
             api: listen.api,
         },
         groups: totals.groups,

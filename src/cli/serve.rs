@@ -50,10 +50,11 @@ fn serve(args: Args) -> Result<(), Box<dyn Error>> {
         sys::process::release_freed_memory();
         let _ = writeln!(
             io::stdout(),
-            "ready api={} video={} audio={} engine={}",
+            "ready api={} video={} audio={} control={} engine={}",
             relay.api_address(),
             relay.video_address(),
             relay.audio_address(),
+            relay.control_address(),
             relay.engine().as_str(),
         );
         let cause = loop {

@@ -14,7 +14,7 @@ const SALT_BYTES: usize = 12;
 /// An SRTCP master key and salt for AEAD_AES_128_GCM (RFC 7714).
 ///
 /// It has no `Serialize`, and neither `Debug` nor a refusal shows it.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct ControlKey {
     pub(crate) key: [u8; KEY_BYTES],
     pub(crate) salt: [u8; SALT_BYTES],

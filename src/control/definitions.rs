@@ -4,6 +4,7 @@
 use std::time::Instant;
 
 use super::group::{check_clashes, merged};
+use super::port::check_control_ssrc;
 use super::{Group, Origin, Refusal, Registry};
 use crate::config::{self, GroupId, GroupSettings, Member, MemberId};
 
@@ -123,7 +124,8 @@ impl Registry {
         config::check_member_count(all.len(), in_all).map_err(Refusal::Full)?;
         settings.check_size(all.len()).map_err(Refusal::Full)?;
         for member in defined {
-            let faults = member.faults(self.listen());
+            let mut faults = member.faults(self.listen());
+            faults.extend(check_control_ssrc(&settings.id, member));
             if !faults.is_empty() {
                 return Err(Refusal::Invalid(member.id.clone(), faults));
             }

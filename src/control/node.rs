@@ -12,7 +12,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use tracing::error;
 
 use super::events::Events;
-use super::{Durable, Registry};
+use super::{Durable, Port, Registry};
 use crate::media::Workers;
 use crate::sys::Doorbell;
 
@@ -26,6 +26,7 @@ pub(crate) struct Node {
     registry: Mutex<Registry>,
     workers: Workers,
     durable: Durable,
+    port: Port,
     events: Events,
     /// When the registry next has a timer to run.
     deadline: watch::Sender<Option<Instant>>,
@@ -59,11 +60,12 @@ impl Drop for RegistryGuard<'_> {
 }
 
 impl Node {
-    pub fn new(registry: Registry, workers: Workers, durable: Durable) -> Self {
+    pub fn new(registry: Registry, workers: Workers, durable: Durable, port: Port) -> Self {
         Self {
             registry: Mutex::new(registry),
             workers,
             durable,
+            port,
             events: Events::default(),
             deadline: watch::Sender::new(None),
             started: Instant::now(),
@@ -83,7 +85,7 @@ impl Node {
     /// that nobody is told of an end that a restart could undo.
     fn flush(&self, registry: &mut Registry) {
         drop(registry.take_unsaved(Instant::now()));
-        drop(registry.take_messages());
+        self.port.flush(registry);
         for report in registry.take_reports() {
             self.events.publish(
                 report.name,
@@ -107,6 +109,10 @@ impl Node {
 
     pub fn durable(&self) -> &Durable {
         &self.durable
+    }
+
+    pub fn port(&self) -> &Port {
+        &self.port
     }
 
     pub fn uptime(&self) -> Duration {

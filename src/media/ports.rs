@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Settings, StartError};
-use crate::sys::socket::{self, Options};
+use crate::sys::socket::{self, Options, is_dual};
 use crate::sys::steer;
 use crate::wire::{Dscp, MediaKind};
 
@@ -71,14 +71,11 @@ impl Ports {
         let fits = |port: &&Port| {
             (port.kind, port.channel, port.address.is_ipv4()) == (kind, channel, to.is_ipv4())
         };
-        let port = self.ports.iter().filter(fits).min_by_key(|port| {
-            let ip = port.address.ip();
-            (
-                Some(ip) != local,
-                !ip.is_unspecified(),
-                ip.is_loopback() != to.is_loopback(),
-            )
-        })?;
+        let port = self
+            .ports
+            .iter()
+            .filter(fits)
+            .min_by_key(|port| socket::unfitness(port.address.ip(), to, local))?;
         Some((
             port.sending,
             local.filter(|_| port.address.ip().is_unspecified()),
@@ -163,11 +160,6 @@ pub(super) fn bind(settings: &Settings) -> Result<Bound, StartError> {
         }
     }
     Ok(bound)
-}
-
-/// `[::]` means IPv4 too. A socket of its own keeps mapped addresses out of the relay.
-fn is_dual(address: SocketAddr, configured: &[SocketAddr]) -> bool {
-    address.ip().is_unspecified() && !configured.iter().any(SocketAddr::is_ipv4)
 }
 
 /// How many sockets a worker opens on an RTP port, if each is granted `granted` bytes to send.

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
 
-use tokio::io::{Interest, unix::AsyncFd};
+use tokio::io::unix::AsyncFd;
 
 use super::check;
 
@@ -20,11 +20,9 @@ impl Doorbell {
         Ok(Self(unsafe { File::from_raw_fd(fd) }))
     }
 
-    /// Registers a doorbell with the current Tokio runtime, whose readiness is edge-triggered.
+    /// Registers a doorbell with the current Tokio runtime.
     pub fn watch(doorbell: BorrowedFd<'_>) -> io::Result<AsyncFd<OwnedFd>> {
-        let own = doorbell.try_clone_to_owned()?;
-        // SAFETY: an `OwnedFd` keeps one descriptor open until the `AsyncFd` drops it.
-        Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
+        super::single::watch(doorbell.try_clone_to_owned()?)
     }
 
     pub fn ring(&self) {

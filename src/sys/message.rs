@@ -22,6 +22,22 @@ pub(super) fn empty_header() -> libc::msghdr {
     unsafe { std::mem::zeroed() }
 }
 
+/// The header of a receive into one buffer.
+pub(super) fn receive_header(
+    name: &mut Aligned<NAME_LEN>,
+    control: &mut Aligned<RECEIVE_CONTROL_LEN>,
+    part: &mut libc::iovec,
+) -> libc::msghdr {
+    let mut header = empty_header();
+    header.msg_name = (&raw mut *name).cast();
+    header.msg_namelen = NAME_LEN as _;
+    header.msg_control = (&raw mut *control).cast();
+    header.msg_controllen = RECEIVE_CONTROL_LEN as _;
+    header.msg_iov = part;
+    header.msg_iovlen = 1;
+    header
+}
+
 /// A sender's address. A UDP socket always gives one; without it the result is nobody's.
 pub(super) fn read_address(name: &[u8]) -> SocketAddr {
     read_name(name).unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into())
@@ -60,13 +76,27 @@ fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
 
 /// One destination's address and control data.
 #[derive(Clone, Copy)]
-struct Envelope {
+pub(super) struct Envelope {
     name: Aligned<NAME_LEN>,
     control: Aligned<96>,
     control_len: usize,
 }
 
 impl Envelope {
+    pub const EMPTY: Self = Self {
+        name: Aligned([0; _]),
+        control: Aligned([0; _]),
+        control_len: 0,
+    };
+
+    /// Points `header` at `to` and at the control data written so far.
+    pub fn attach(&mut self, to: SocketAddr, header: &mut libc::msghdr) {
+        header.msg_namelen = self.write_address(to) as _;
+        header.msg_controllen = self.control_len as _;
+        header.msg_name = (&raw mut self.name).cast();
+        header.msg_control = (&raw mut self.control).cast();
+    }
+
     fn write_address(&mut self, address: SocketAddr) -> usize {
         let name = &mut self.name.0;
         *name = [0; NAME_LEN];
@@ -101,8 +131,12 @@ impl Envelope {
                 SocketAddr::V6(_) => self.push(libc::IPPROTO_IPV6, libc::IPV6_TCLASS, class),
             }
         }
+        self.write_source(destination.source);
+    }
+
+    pub fn write_source(&mut self, source: Option<IpAddr>) {
         // The interface index stays 0, which leaves the choice to the routing table.
-        match destination.source {
+        match source {
             None => {}
             Some(IpAddr::V4(source)) => {
                 let mut info = [0; size_of::<libc::in_pktinfo>()];
@@ -137,18 +171,13 @@ pub(super) struct Outbox {
 
 impl Outbox {
     pub fn new() -> Self {
-        let envelope = Envelope {
-            name: Aligned([0; _]),
-            control: Aligned([0; _]),
-            control_len: 0,
-        };
         let header = libc::mmsghdr {
             msg_hdr: empty_header(),
             msg_len: 0,
         };
         Self {
             parts: Vec::with_capacity(MAX_SEGMENTS),
-            envelopes: vec![envelope; MAX_DESTINATIONS].into(),
+            envelopes: vec![Envelope::EMPTY; MAX_DESTINATIONS].into(),
             headers: vec![header; MAX_DESTINATIONS].into(),
         }
     }
@@ -174,11 +203,8 @@ impl Outbox {
             .zip(destinations)
         {
             let header = &mut header.msg_hdr;
-            header.msg_namelen = envelope.write_address(destination.to) as _;
             envelope.write_control(payload, destination, preset_of(destination.socket));
-            header.msg_controllen = envelope.control_len as _;
-            header.msg_name = (&raw mut envelope.name).cast();
-            header.msg_control = (&raw mut envelope.control).cast();
+            envelope.attach(destination.to, header);
             header.msg_iov = self.parts.as_mut_ptr();
             header.msg_iovlen = self.parts.len() as _;
         }

@@ -204,13 +204,7 @@ impl Inbox {
     fn read(&mut self, socket: usize, fd: RawFd, arrivals: &mut Vec<Datagram>) {
         self.headers.clear();
         self.headers.extend(self.slots.iter_mut().rev().map(|slot| {
-            let mut header = message::empty_header();
-            header.msg_name = (&raw mut slot.name).cast();
-            header.msg_namelen = NAME_LEN as _;
-            header.msg_control = (&raw mut slot.control).cast();
-            header.msg_controllen = RECEIVE_CONTROL_LEN as _;
-            header.msg_iov = &raw mut slot.part;
-            header.msg_iovlen = 1;
+            let header = message::receive_header(&mut slot.name, &mut slot.control, &mut slot.part);
             libc::mmsghdr {
                 msg_hdr: header,
                 msg_len: 0,

@@ -21,6 +21,7 @@ mod mmsg;
 mod pool;
 pub mod process;
 mod ring;
+pub(crate) mod single;
 pub mod socket;
 mod steering;
 

@@ -8,7 +8,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 
 use super::check;
 
-/// How a media socket is set up.
+/// How a socket is set up.
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     pub receive_buffer_bytes: usize,
@@ -16,13 +16,19 @@ pub struct Options {
     pub traffic_class: u8,
 }
 
+/// Binds a socket that shares its port with no other.
+pub fn bind_alone(address: SocketAddr, options: Options) -> io::Result<UdpSocket> {
+    let socket = open(address, options)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
 /// Binds the first socket of an `SO_REUSEPORT` set. It binds alone and opens up only afterwards,
 /// so it fails where another relay has the port instead of taking half of that one's packets.
 pub fn bind_first(address: SocketAddr, options: Options) -> io::Result<UdpSocket> {
-    let socket = open(address, options)?;
-    socket.bind(&address.into())?;
-    socket.set_reuse_port(true)?;
-    Ok(socket.into())
+    let socket = bind_alone(address, options)?;
+    SockRef::from(&socket).set_reuse_port(true)?;
+    Ok(socket)
 }
 
 /// Binds another socket to the address of one from [`bind_first`].
@@ -131,4 +137,20 @@ pub fn source_for(to: SocketAddr) -> Option<IpAddr> {
     let socket = Socket::new(Domain::for_address(to), Type::DGRAM, None).ok()?;
     socket.connect(&to.into()).ok()?;
     Some(socket.local_addr().ok()?.as_socket()?.ip())
+}
+
+/// `[::]` means IPv4 too. A socket of its own keeps mapped addresses out of the relay.
+pub fn is_dual(address: SocketAddr, configured: &[SocketAddr]) -> bool {
+    address.ip().is_unspecified() && !configured.iter().any(SocketAddr::is_ipv4)
+}
+
+/// Ranks the socket bound to `own` for reaching `to` from the relay's address `local`: the least
+/// is the best.
+#[inline]
+pub fn unfitness(own: IpAddr, to: IpAddr, local: Option<IpAddr>) -> [bool; 3] {
+    [
+        Some(own) != local,
+        !own.is_unspecified(),
+        own.is_loopback() != to.is_loopback(),
+    ]
 }

@@ -8,6 +8,7 @@ mod endpoint;
 mod engine;
 mod metrics;
 pub mod packets;
+mod participant;
 mod relay;
 mod sandbox;
 
@@ -19,6 +20,7 @@ pub use endpoint::Endpoint;
 pub use engine::{Engine, skip};
 pub use metrics::Metrics;
 pub use packets::Stream;
+pub use participant::{Exchange, Participant};
 pub use relay::{Failure, Relay, Setup};
 pub use sandbox::with_io_uring_refused;
 

@@ -116,6 +116,7 @@ pub struct Relay {
     pub api: Api,
     pub video: SocketAddr,
     pub audio: SocketAddr,
+    pub control: SocketAddr,
     /// The engine that the ready line names.
     pub engine: String,
     process: Process,
@@ -150,6 +151,7 @@ impl Relay {
             api: Api::new(field("api=").parse().unwrap()),
             video: field("video=").parse().unwrap(),
             audio: field("audio=").parse().unwrap(),
+            control: field("control=").parse().unwrap(),
             engine: field("engine=").into(),
             process,
         })

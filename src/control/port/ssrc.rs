@@ -1,6 +1,6 @@
 //! The SSRCs in the headers of control messages.
 
-use crate::config::GroupId;
+use crate::config::{Fault, GroupId, Member};
 use crate::wire::Ssrc;
 
 /// The SSRC that members put in their messages to this group: the relay's `mc_transmission_ssrc`.
@@ -10,6 +10,23 @@ use crate::wire::Ssrc;
 pub(crate) fn relay_ssrc(group: &GroupId) -> Ssrc {
     let step = |hash: u32, octet| (hash ^ u32::from(octet)).wrapping_mul(0x0100_0193);
     Ssrc(group.as_str().bytes().fold(0x811c_9dc5, step))
+}
+
+/// The SSRC in the relay's messages to a member.
+pub(super) fn member_ssrc(group: &GroupId, member: &Member) -> Ssrc {
+    member.control_ssrc.unwrap_or(Ssrc(!relay_ssrc(group).0))
+}
+
+/// Both directions share a member's key, so they must not share an SSRC.
+pub(crate) fn check_control_ssrc(group: &GroupId, member: &Member) -> Option<Fault> {
+    (member.control_key.is_some() && member.control_ssrc == Some(relay_ssrc(group))).then(|| {
+        let cause = "is the group's `relay_ssrc`, and with a key each direction needs its own SSRC";
+        Fault::new(
+            "control_ssrc",
+            cause,
+            "choose another number, or leave it out",
+        )
+    })
 }
 
 #[cfg(test)]

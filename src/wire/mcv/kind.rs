@@ -53,6 +53,11 @@ kinds! {
 }
 
 impl Kind {
+    /// Whether it is one of the MCV1 messages, which a server sends and never receives.
+    pub fn is_for_participants(self) -> bool {
+        self.code().0 == *b"MCV1"
+    }
+
     pub(super) fn from_code(name: [u8; 4], subtype: u8) -> Option<Self> {
         let mut kinds = Self::ALL.iter().copied();
         kinds.find(|kind| kind.code() == (name, subtype))

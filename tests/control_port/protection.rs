@@ -1,0 +1,125 @@
+//! Members with a key.
+
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine as _};
+
+use crate::*;
+
+const KEY: [u8; 28] = *b"sixteen octets..and the salt";
+const MKI: u32 = 0x2000_0001;
+
+fn keyed(relay: &Relay) -> Participant {
+    let mut member = Participant::new(relay).with_key(KEY, MKI);
+    member.join(relay, "g", "a", json!({}));
+    member
+}
+
+/// The SRTCP index of the relay's last message, which sits before the MKI.
+fn last_index(member: &Participant) -> u32 {
+    let datagram = member.last_read().datagram;
+    u32::from_be_bytes(*datagram[..datagram.len() - 4].last_chunk().unwrap())
+}
+
+#[test]
+fn only_fresh_packets_under_the_members_key_are_heard() {
+    let relay = setup().start();
+    let _listener = add_group(&relay, "g");
+    let mut member = keyed(&relay);
+    let plain = member.plain(request());
+    member.control.send(&plain, relay.control);
+    for (key, mki) in [([0; 28], MKI), (KEY, MKI + 1)] {
+        let cipher = mcrelay::wire::srtcp::Cipher::new(&key, &mki.to_be_bytes());
+        member
+            .control
+            .send(&cipher.protect(&plain, 1).unwrap(), relay.control);
+    }
+    expect_dropped(&relay, "not_authentic", 3);
+    assert_eq!(transmitters(&relay, "g"), 0);
+
+    let recorded = member.send(request());
+    member.expect(Kind::TransmissionGranted);
+    member
+        .control
+        .send(&member.last_read().datagram, relay.control);
+    expect_dropped(&relay, "wrong_ssrc", 1);
+
+    // Being defined anew does not open the window again.
+    relay.api.delete("/v1/groups/g/members/a").expect(204);
+    member.join(&relay, "g", "a", json!({}));
+    member.control.send(&recorded, relay.control);
+    expect_dropped(&relay, "replayed", 1);
+    assert_eq!(transmitters(&relay, "g"), 0);
+}
+
+#[test]
+fn the_relays_index_rises_across_definitions_and_kills() {
+    let directory = tempfile::tempdir().unwrap();
+    for setup in [setup().store(directory.path()), setup()] {
+        let mut indices = Vec::new();
+        for _ in 0..3 {
+            let relay = setup.start();
+            let _listener = add_group(&relay, "g");
+            let mut member = Participant::new(&relay).with_key(KEY, MKI);
+            for _ in 0..2 {
+                member.join(&relay, "g", "a", json!({}));
+                transmit(&member);
+                indices.push(last_index(&member));
+                relay.api.delete("/v1/groups/g/members/a").expect(204);
+            }
+            relay.api.delete("/v1/groups/g").expect(204);
+        }
+        assert!(
+            indices.is_sorted_by(|a, b| a < b),
+            "{indices:?} with {}",
+            setup.config()
+        );
+    }
+}
+
+#[test]
+fn a_key_shows_in_no_reply_log_or_metric() {
+    let relay = setup().start();
+    let _listener = add_group(&relay, "g");
+    let member = keyed(&relay);
+    transmit(&member);
+    let key = BASE64_STANDARD_NO_PAD.encode(KEY);
+    let mut shown = String::new();
+    for (control_key, status) in [
+        (json!(key), 201),
+        (json!(key[..36]), 400),
+        (json!([key]), 400),
+    ] {
+        let definition = json!({"video": member.video.rtcp().address(), "role": "send_only",
+            "control": member.control.rtcp().address(), "control_key": control_key});
+        shown += &relay
+            .api
+            .put("/v1/groups/g/members/b", definition)
+            .expect(status)
+            .text;
+    }
+    for path in ["", "/g", "/g/members", "/g/members/a", "/g/transmissions"] {
+        shown += &relay.api.get(&format!("/v1/groups{path}")).expect(200).text;
+    }
+    for path in ["/metrics", "/v1/status"] {
+        shown += &relay.api.get(path).expect(200).text;
+    }
+    shown += &relay.stderr();
+    let as_list = format!("{KEY:?}");
+    for form in [
+        &key[..16],
+        &hex(&KEY[..8]),
+        &as_list[1..24],
+        "sixteen octets",
+    ] {
+        assert!(!shown.contains(form), "{form} in {shown}");
+    }
+}
+
+#[test]
+fn the_two_directions_of_a_key_cannot_be_given_one_ssrc() {
+    let relay = setup().start();
+    let member = add_group(&relay, "g");
+    let definition = json!({"video": member.video.address(), "control": member.control.address(),
+        "control_key": BASE64_STANDARD_NO_PAD.encode(KEY), "control_ssrc": member.ssrc});
+    let reply = relay.api.put("/v1/groups/g/members/listener", definition);
+    assert!(reply.expect(400).text.contains("relay_ssrc"));
+}
