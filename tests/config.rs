@@ -97,6 +97,8 @@ fn manual_lists_every_key() {
         ("[listen]", ""),
         ("[api]", ""),
         ("[workers]", ""),
+        ("[control]", ""),
+        ("[store]", ""),
         ("[[group]]", ""),
         ("[[group.member]]", "[[group]]\nid = 'g'\n"),
     ] {
@@ -113,6 +115,84 @@ fn manual_lists_every_key() {
             );
         }
     }
+}
+
+#[test]
+fn control_port_follows_video_and_is_the_relays_own() {
+    let control = |text: &str| Config::parse(text).unwrap().listen.control;
+    assert_eq!(control(""), [address("127.0.0.1:5008")]);
+    assert_eq!(control("listen.video = '[::1]:0'"), [address("[::1]:0")]);
+    // It takes no port above its own.
+    assert_eq!(control("listen.control = '127.0.0.1:5003'")[0].port(), 5003);
+    refused("[listen]\ncontrol = '0.0.0.0:5007'", 2, "overlaps");
+    refused("[listen]\naudio = '127.0.0.1:5008'", 1, "port + 4");
+    refused(
+        &format!("{MEMBER}video = '127.0.0.1:5008'"),
+        5,
+        "relay's own",
+    );
+}
+
+#[test]
+fn store_lies_beside_the_file_unless_it_is_turned_off() {
+    let config = load_bytes(b"").unwrap();
+    assert_eq!(
+        config.store,
+        Some(config.path.unwrap().with_file_name("state"))
+    );
+    assert_eq!(load_bytes(b"store.persist = false").unwrap().store, None);
+    assert!(load_bytes(b"store.path = 'relay.toml'").is_err());
+    refused("[store]\npath = ''", 2, "is empty");
+}
+
+#[test]
+fn transmission_control_keys_have_their_rules() {
+    let member = format!("{MEMBER}video = '127.0.0.1:6000'\n");
+    for (line, words) in [
+        ("control = '127.0.0.1:5008'", "relay's own"),
+        ("control = '[::1]:6004'", "no IPv6 address for control"),
+        ("control_ssrc = 1", "without `control`"),
+        ("control_mki = 1", "without `control_key`"),
+        ("max_streams = 0", "from 1 to 255"),
+    ] {
+        refused(&format!("{member}{line}"), 6, words);
+    }
+    let other = |id| format!("[[group.member]]\nid = '{id}'\nvideo = '127.0.0.{id}:6000'\n");
+    let control = "control = '127.0.0.1:6004'\n";
+    refused(
+        &format!("{member}{control}{}{control}", other(2)),
+        10,
+        "already receives",
+    );
+    let group = "[[group]]\nid = 'g'\n";
+    let three = [1, 2, 3].map(other).concat();
+    refused(&format!("{group}private = true\n{three}"), 3, "two members");
+    refused(&format!("{group}initiator = 'm'"), 3, "without `private`");
+    refused(&format!("{group}revoke_grace_ms = 10001"), 3, "0 to 10000");
+    refused("[control]\nvideo_ssrc_field = 14", 2, "23 to 24");
+}
+
+#[test]
+fn control_key_is_never_shown() {
+    let key = "c2VjcmV0c2VjcmV0c2VjcmV0c2VjcmV0c2VjcQ==";
+    let member = format!("{MEMBER}video = '127.0.0.1:6000'\ncontrol = '127.0.0.1:6004'\n");
+    let config = Config::parse(&format!("{member}control_key = '{key}'")).unwrap();
+    let defined = &config.groups[0].members[0];
+    assert_eq!(defined.control_key.as_ref().unwrap().reveal(), key);
+    let mut shown = format!("{config:?}{}", serde_json::to_string(defined).unwrap());
+    for wrong in [
+        format!("'{}'", &key[..24]),
+        format!("['{key}']"),
+        key.into(),
+    ] {
+        let error = Config::parse(&format!("{member}control_key = {wrong}")).unwrap_err();
+        assert_eq!(lines(&error), [7]);
+        shown += &error.to_string();
+    }
+    assert!(
+        !shown.contains("c2VjcmV0") && !shown.contains("115, 101"),
+        "{shown}"
+    );
 }
 
 #[test]

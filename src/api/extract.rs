@@ -1,5 +1,6 @@
 //! Reads identifiers and bodies out of requests, refusing bad ones with a [`Problem`].
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::str::FromStr;
 use std::time::Duration;
@@ -26,7 +27,12 @@ impl<S: Sync> FromRequestParts<S> for GroupId {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        Ok(path_parameter(parts, "group")?)
+        // A private call is a group by another name.
+        let is_call = parts.uri.path().starts_with("/v1/private-calls/");
+        Ok(path_parameter(
+            parts,
+            if is_call { "call" } else { "group" },
+        )?)
     }
 }
 
@@ -130,6 +136,11 @@ impl<S: Sync, const LIMIT: usize> FromRequest<S> for Body<LIMIT> {
 }
 
 impl<const LIMIT: usize> Body<LIMIT> {
+    /// Other encodings show only in names and titles, which nothing here reads.
+    pub fn text(&self) -> Cow<'_, str> {
+        String::from_utf8_lossy(&self.0)
+    }
+
     /// The JSON object in it, with `id` from the path. An empty body has no other keys.
     pub fn object(&self, id: &str) -> Result<Map<String, Value>, Vec<Fault>> {
         config::from_json(id, &self.0)

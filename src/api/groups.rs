@@ -183,7 +183,8 @@ pub(super) async fn put_group(
     } else {
         "members"
     };
-    let GroupDefinition { settings, members } = GroupDefinition::read(&id, object, key)?;
+    let GroupDefinition { settings, members } =
+        GroupDefinition::read(&id, object, key, node.registry().group(&id).ok())?;
     let listed: Vec<_> = members.iter().map(|member| member.id.clone()).collect();
     match node.define(Edit::PutGroup(settings, members)).await {
         Ok(defined) => Ok((defined.into(), GroupView::of(&node.registry(), &id)?)),
@@ -197,8 +198,13 @@ pub(super) async fn put_group(
 }
 
 impl GroupDefinition {
-    /// `key` is the one that lists the members.
-    fn read(id: &GroupId, mut object: Map<String, Value>, key: &str) -> Result<Self, Vec<Fault>> {
+    /// `key` is the one that lists the members, and `present` the group as it is.
+    fn read(
+        id: &GroupId,
+        mut object: Map<String, Value>,
+        key: &str,
+        present: Option<&Group>,
+    ) -> Result<Self, Vec<Fault>> {
         let entries = match object.remove(key) {
             None | Some(Value::Null) => Vec::new(),
             Some(Value::Array(entries)) => entries,
@@ -213,15 +219,16 @@ impl GroupDefinition {
         let settings = definition(id.as_str(), object, &REPORTED_KEYS)?;
         let mut seen = HashSet::new();
         let members = entries.into_iter().enumerate().map(|(index, entry)| {
-            let member =
-                listed_member(entry).and_then(|member| match seen.insert(member.id.clone()) {
+            let member = members::listed(entry, present).and_then(|member| {
+                match seen.insert(member.id.clone()) {
                     true => Ok(member),
                     false => Err(vec![Fault::new(
                         "id",
                         "is listed twice",
                         "list each member once",
                     )]),
-                });
+                }
+            });
             member.map_err(|faults| nested(&format!("{key}[{index}]"), faults))
         });
         Ok(Self {
@@ -229,24 +236,6 @@ impl GroupDefinition {
             members: members.collect::<Result<_, _>>()?,
         })
     }
-}
-
-fn listed_member(entry: Value) -> Result<Member, Vec<Fault>> {
-    let Value::Object(object) = entry else {
-        return Err(vec![Fault::new(
-            "",
-            "is not an object",
-            "write an object with `id` and `video`",
-        )]);
-    };
-    let Some(id) = object.get("id").and_then(Value::as_str).map(str::to_owned) else {
-        return Err(vec![Fault::new(
-            "id",
-            "is missing or not text",
-            "write the member's identifier in quotes",
-        )]);
-    };
-    definition(&id, object, &members::REPORTED_KEYS)
 }
 
 /// Remove a group with its members and transmissions

@@ -4,14 +4,17 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use axum::Json;
-use axum::extract::State;
-use axum::http::StatusCode;
+use axum::extract::{RawQuery, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use serde::Serialize;
+use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::extract::{Body, SMALL_BODY_BYTES, definition};
+use super::sdp::{self, Negotiation};
 use super::{NodeState, Problem};
-use crate::config::{GroupId, Member, MemberId};
+use crate::config::{Fault, GroupId, Member, MemberId};
 use crate::control::{Edit, Group, Registry};
 use crate::wire::MediaKind;
 
@@ -20,6 +23,10 @@ use crate::wire::MediaKind;
 pub(super) struct MemberView {
     #[serde(flatten)]
     definition: Member,
+    /// True if it has a `control_key`. Sent back without one, it keeps the key.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    control_protected: bool,
     /// Where its video seems to come from now, as after a NAT rebinding. That video is dropped.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only, value_type = Option<String>)]
@@ -30,13 +37,14 @@ pub(super) struct MemberView {
     audio_source_mismatch: Option<SocketAddr>,
 }
 
-pub(super) const REPORTED_KEYS: [&str; 2] = ["source_mismatch", "audio_source_mismatch"];
+const REPORTED_KEYS: [&str; 2] = ["source_mismatch", "audio_source_mismatch"];
 
 impl MemberView {
-    fn of(registry: &Registry, group: &Group, member: &Member, now: Instant) -> Self {
+    pub fn of(registry: &Registry, group: &Group, member: &Member, now: Instant) -> Self {
         let mismatch = |kind| registry.source_mismatch(group, &member.id, kind, now);
         Self {
             definition: member.clone(),
+            control_protected: member.control_key.is_some(),
             source_mismatch: mismatch(MediaKind::Video),
             audio_source_mismatch: mismatch(MediaKind::Audio),
         }
@@ -69,6 +77,107 @@ impl MemberList {
     }
 }
 
+/// Reads the definition of the member `id` of `group`, if that exists yet.
+fn read(
+    id: &str,
+    mut object: Map<String, Value>,
+    group: Option<&Group>,
+) -> Result<Member, Vec<Fault>> {
+    let protected = object.remove("control_protected").unwrap_or_default();
+    let refuse = |cause, fix| vec![Fault::new("control_protected", cause, fix)];
+    if !protected.is_null() && !protected.is_boolean() {
+        return Err(refuse(
+            "is neither true nor false",
+            "write true to keep the member's key",
+        ));
+    }
+    let mut member: Member = definition(id, object, &REPORTED_KEYS)?;
+    if protected == true && member.control_key.is_none() {
+        let key = group.and_then(|group| group.member(&member.id).ok()?.control_key.clone());
+        let fix = "give `control_key`, or remove `control_protected`";
+        member.control_key = Some(key.ok_or_else(|| refuse("there is no key to keep", fix))?);
+    }
+    Ok(member)
+}
+
+/// Reads a definition that stands inside a body, and so has its own `id`.
+pub(super) fn listed(entry: Value, group: Option<&Group>) -> Result<Member, Vec<Fault>> {
+    let Value::Object(object) = entry else {
+        return Err(vec![Fault::new(
+            "",
+            "is not an object",
+            "write an object with `id` and `video`",
+        )]);
+    };
+    let Some(id) = object.get("id").and_then(Value::as_str).map(str::to_owned) else {
+        return Err(vec![Fault::new(
+            "id",
+            "is missing or not text",
+            "write the member's identifier in quotes",
+        )]);
+    };
+    read(&id, object, group)
+}
+
+/// A definition, or an offer with any keys of a definition.
+#[derive(ToSchema)]
+struct MemberRequest {
+    #[schema(value_type = Member)]
+    #[serde(flatten)]
+    keys: Map<String, Value>,
+    /// An SDP offer. With it, `video` may be left out.
+    sdp: Option<String>,
+}
+
+impl MemberRequest {
+    fn read(
+        id: &MemberId,
+        body: &Body<SMALL_BODY_BYTES>,
+        is_sdp: bool,
+        query: &str,
+    ) -> Result<Self, Problem> {
+        let mut keys = if is_sdp {
+            Map::new()
+        } else {
+            body.object(id.as_str())?
+        };
+        let sdp = match keys.remove("sdp") {
+            _ if is_sdp => Some(body.text().into_owned()),
+            None | Some(Value::Null) => None,
+            Some(Value::String(text)) => Some(text),
+            Some(_) => {
+                return Err(
+                    Fault::new("sdp", "is not text", "write the offer as one string").into(),
+                );
+            }
+        };
+        if sdp.is_some() {
+            sdp::add_parameters(query, &mut keys)?;
+        }
+        Ok(Self { keys, sdp })
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+struct MemberReply {
+    #[serde(flatten)]
+    member: MemberView,
+    /// The answer, if there was an offer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sdp: Option<String>,
+}
+
+/// Whether a body is declared to be SDP or, as from `curl --data-binary`, plainly is.
+fn is_sdp(headers: &HeaderMap, body: &str) -> bool {
+    let declared = headers
+        .get(header::CONTENT_TYPE)
+        .and_then(|value| value.to_str().ok()?.split(';').next());
+    let start = body.trim_start_matches('\u{feff}').trim_start();
+    declared.is_some_and(|name| name.trim().eq_ignore_ascii_case(sdp::MEDIA_TYPE))
+        || start.starts_with("v=")
+        || start.starts_with("SDP:")
+}
+
 /// List a group's members
 #[utoipa::path(get, path = "/v1/groups/{group}/members", tag = "members",
     responses((status = OK, description = "The members", body = MemberList)))]
@@ -94,11 +203,14 @@ pub(super) async fn get_member(
 /// Add a member or replace its definition
 ///
 /// Keys that are left out take their defaults. A grant follows the member to its new addresses.
+///
+/// An SDP offer, as the body or under `sdp`, gets an answer in the same form. The member's other
+/// keys may then be query parameters.
 #[utoipa::path(put, path = "/v1/groups/{group}/members/{member}", tag = "members",
-    request_body = Member,
+    request_body(content((MemberRequest = "application/json"), (String = "application/sdp"))),
     responses(
-        (status = OK, description = "Updated", body = MemberView),
-        (status = CREATED, description = "Created", body = MemberView),
+        (status = OK, description = "Updated", content((MemberReply = "application/json"), (String = "application/sdp"))),
+        (status = CREATED, description = "Created", content((MemberReply = "application/json"), (String = "application/sdp"))),
         (status = NOT_FOUND, description = "No such group"),
         (status = CONFLICT, description = "The config file defines the group, another member has the address, or a limit is reached"),
         (status = INSUFFICIENT_STORAGE, description = "The store's disk is full"),
@@ -108,14 +220,40 @@ pub(super) async fn put_member(
     State(node): NodeState,
     group: GroupId,
     id: MemberId,
+    RawQuery(query): RawQuery,
+    headers: HeaderMap,
     body: Body<SMALL_BODY_BYTES>,
-) -> Result<(StatusCode, Json<MemberView>), Problem> {
-    let member = definition(id.as_str(), body.object(id.as_str())?, &REPORTED_KEYS)?;
-    let defined = node.define(Edit::PutMember(group.clone(), member)).await?;
-    Ok((
-        defined.into(),
-        MemberView::find(&node.registry(), &group, &id)?,
-    ))
+) -> Result<Response, Problem> {
+    let is_sdp = is_sdp(&headers, &body.text());
+    let MemberRequest { mut keys, sdp } =
+        MemberRequest::read(&id, &body, is_sdp, &query.unwrap_or_default())?;
+    let (member, accepted) = {
+        let registry = node.registry();
+        let listen = registry.listen();
+        let offer = sdp
+            .map(|text| Negotiation::open(&text, &mut keys, listen))
+            .transpose()?;
+        let member = read(id.as_str(), keys, registry.group(&group).ok())?;
+        let accepted = offer
+            .map(|offer| offer.accept(&member, listen))
+            .transpose()?;
+        (member, accepted)
+    };
+    let status = StatusCode::from(node.define(Edit::PutMember(group.clone(), member)).await?);
+    let answer = accepted
+        .map(|accepted| accepted.answer(&node, &group, &id))
+        .transpose()?;
+    let Json(member) = MemberView::find(&node.registry(), &group, &id)?;
+    if answer.is_some() {
+        // It may carry a grant.
+        node.saved().await;
+    }
+    Ok(match answer {
+        Some(answer) if is_sdp => {
+            (status, [(header::CONTENT_TYPE, sdp::MEDIA_TYPE)], answer).into_response()
+        }
+        sdp => (status, Json(MemberReply { member, sdp })).into_response(),
+    })
 }
 
 /// Remove a member, and end its transmission

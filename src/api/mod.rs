@@ -8,8 +8,10 @@ mod groups;
 mod members;
 mod metrics;
 mod openapi;
+mod private_calls;
 mod problem;
 mod receptions;
+mod sdp;
 mod server;
 mod status;
 mod transmissions;
@@ -48,6 +50,11 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
             transmissions::get_transmission,
             transmissions::request_transmission,
             transmissions::end_transmission
+        ))
+        .routes(routes!(
+            private_calls::get_private_call,
+            private_calls::put_private_call,
+            private_calls::delete_private_call
         ))
         .routes(routes!(events::get_events))
         .routes(routes!(

@@ -17,6 +17,7 @@ use super::problem::{self, Problem};
         (name = "groups", description = "Who hears whom, and under which rules"),
         (name = "members", description = "The participants of a group and their addresses"),
         (name = "transmissions", description = "Permission to transmit"),
+        (name = "private calls", description = "Calls between two users"),
         (name = "relay", description = "The relay itself"),
     )
 )]
@@ -66,6 +67,7 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
     };
     let parameters = [
         parameter("group", "GroupId"),
+        parameter("call", "GroupId"),
         parameter("member", "MemberId"),
         parameter("transmitter", "MemberId"),
     ];

@@ -80,6 +80,9 @@ pub struct GroupSettings {
     /// Whether this is a private call, which has at most two members.
     #[serde(default)]
     pub private: bool,
+    /// The member that is the caller of a private call. By default, the first by identifier.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub initiator: Option<MemberId>,
 }
 
 fn number<const N: u16>() -> u16 {

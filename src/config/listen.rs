@@ -213,7 +213,7 @@ fn is_local(mut address: SocketAddr) -> io::Result<bool> {
 impl Listen {
     /// The listener whose RTP, RTCP or control socket would get a datagram sent to `address`.
     /// The API is left out: it is TCP, so nothing the relay sends can come back through it.
-    pub(super) fn owner_of(&self, address: SocketAddr) -> io::Result<Option<SocketAddr>> {
+    pub(crate) fn owner_of(&self, address: SocketAddr) -> io::Result<Option<SocketAddr>> {
         for key in ["video", "audio", "control"] {
             for &listener in self.under(key) {
                 if takes((key, listener), address.port()) && listens_on(listener.ip(), address)? {

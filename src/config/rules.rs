@@ -52,14 +52,22 @@ fn within(count: usize, limit: usize, what: &str, fix: &str) -> Result<(), Fault
 }
 
 impl GroupSettings {
-    /// Refuses a count of members that this kind of group cannot have.
+    /// Refuses what does not fit this kind of group, given how many members it would have.
     pub fn check_size(&self, members: usize) -> Result<(), Fault> {
         if self.private && members > 2 {
             let cause = format!("a private call has two members, and this would have {members}");
             return Err(Fault::new(
                 "private",
                 cause,
-                "use a group that is not `private`",
+                "end the call first, or use a group that is not `private`",
+            ));
+        }
+        if self.initiator.is_some() && !self.private {
+            let fix = "set `private` to true, or remove `initiator`";
+            return Err(Fault::new(
+                "initiator",
+                "has no effect without `private`",
+                fix,
             ));
         }
         Ok(())
