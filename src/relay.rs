@@ -98,6 +98,7 @@ impl Relay {
             None => Durable::default(),
         };
         registry.open(Instant::now());
+        durable.settle(&mut registry);
         log_start(&workers, &registry);
         let engine = workers.engine().engine;
         let (running, stopped) = oneshot::channel();

@@ -1,7 +1,7 @@
 //! What the node keeps in its store. A definition is stored before it takes effect; a call takes
 //! effect first and is stored behind.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,6 +13,8 @@ use tokio::time::timeout;
 use super::definitions::Checked;
 use super::set_aside::SetAside;
 use super::{Defined, Edit, Node, Origin, Refusal, Registry};
+use crate::call::Saved;
+use crate::config::GroupId;
 use crate::store::{Batch, OpenError, PATIENCE, Store, WriteError};
 
 /// The default keeps nothing, for `persist = false`.
@@ -22,6 +24,8 @@ pub(crate) struct Durable {
     /// Held from an edit's check until it is applied, so that the check stays true.
     turn: Arc<tokio::sync::Mutex<()>>,
     set_aside: Mutex<SetAside>,
+    /// The groups that have a stored call. Most have none, and then cost no write.
+    calling: Mutex<HashSet<GroupId>>,
     /// The first number of each counter that nobody has been given.
     counters: Mutex<BTreeMap<String, u64>>,
 }
@@ -31,20 +35,54 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Durable {
-    /// Opens the store, and adds what it holds to `registry`, which has the file's groups.
+    /// Opens the store, and adds what it holds to `registry`, which has the file's groups and is
+    /// on hold.
     pub fn open(path: &Path, registry: &mut Registry) -> Result<Self, OpenError> {
-        let (store, contents) = Store::open::<serde_json::Value>(path)?;
-        let mut set_aside = SetAside::default();
+        let (store, contents) = Store::open(path)?;
+        let (mut set_aside, now) = (SetAside::default(), Instant::now());
         for group in contents.groups.into_values() {
-            set_aside.load(registry, group, Instant::now());
+            set_aside.load(registry, group, now);
         }
         set_aside.log();
+        let mut calling = HashSet::new();
+        for (id, saved, age) in contents.calls {
+            if registry.group(&id).is_ok() {
+                registry.restore(&id, saved, age, now);
+                calling.insert(id);
+            } else {
+                store.refresh_call(&id, None::<&Saved>);
+            }
+        }
         Ok(Self {
             store: Some(store),
             turn: Arc::default(),
             set_aside: Mutex::new(set_aside),
+            calling: Mutex::new(calling),
             counters: Mutex::new(contents.counters),
         })
+    }
+
+    /// Stores the calls as the start has left them.
+    pub fn settle(&self, registry: &mut Registry) {
+        self.take_calls(registry, Store::refresh_call);
+    }
+
+    /// Stores the calls that have changed, without waiting for the disk.
+    pub(super) fn save_calls(&self, registry: &mut Registry) {
+        self.take_calls(registry, Store::save_call);
+    }
+
+    fn take_calls(&self, registry: &mut Registry, keep: fn(&Store, &GroupId, Option<&Saved>)) {
+        let unsaved = registry.take_unsaved(Instant::now());
+        let Some(store) = &self.store else { return };
+        for (id, saved) in unsaved {
+            if !saved.is_empty() {
+                keep(store, &id, Some(&saved));
+                lock(&self.calling).insert(id);
+            } else if lock(&self.calling).remove(&id) {
+                keep(store, &id, None);
+            }
+        }
     }
 
     pub fn store(&self) -> Option<&Store> {

@@ -14,6 +14,7 @@ use tracing::error;
 use super::events::Events;
 use super::{Durable, Port, Registry};
 use crate::media::Workers;
+use crate::store::Store;
 use crate::sys::Doorbell;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -84,7 +85,7 @@ impl Node {
     /// Saves, sends and reports what the registry's operations have left. Saving comes first, so
     /// that nobody is told of an end that a restart could undo.
     fn flush(&self, registry: &mut Registry) {
-        drop(registry.take_unsaved(Instant::now()));
+        self.durable.save_calls(registry);
         self.port.flush(registry);
         for report in registry.take_reports() {
             self.events.publish(
@@ -138,6 +139,8 @@ impl Node {
                 Ok(mut rung) = doorbell.readable() => rung.clear_ready(),
                 _ = ticks.tick() => {
                     self.registry().collect();
+                    // Asking is what gets a stuck disk into the log.
+                    self.durable.store().map(Store::condition);
                     if all_running && !self.workers.all_running() {
                         all_running = false;
                         error!("a worker has stopped and its streams are lost; restart the relay");

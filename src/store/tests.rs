@@ -1,5 +1,6 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicI32, Ordering};
 
 use tempfile::TempDir;
 
@@ -49,7 +50,10 @@ fn an_end_outlasts_many_rounds_of_the_journal_and_restarts() {
         }
         assert!(behind.restart(0) == [("busy".into(), last)], "{round}");
     }
-    assert_eq!(behind.file.as_file().metadata().unwrap().len(), journal::BYTES as u64);
+    assert_eq!(
+        behind.file.as_file().metadata().unwrap().len(),
+        journal::BYTES as u64
+    );
 }
 
 #[test]
@@ -97,18 +101,47 @@ async fn a_counter_and_a_call_are_read_back() {
 }
 
 #[test]
+fn a_key_of_format_1_is_read_and_written_back() {
+    let path = TempDir::new().unwrap();
+    let fixture = include_bytes!("../../tests/durability/format-1/store.redb");
+    fs::write(path.path().join("store.redb"), fixture).unwrap();
+    let directory = Directory::claim(path.path()).unwrap();
+    let group: GroupId = "engine-7".parse().unwrap();
+    for _ in 0..2 {
+        let (contents, _) = directory.inspect(format::read::<u8>).unwrap();
+        let member = &contents.groups[&group].members[2];
+        let key = member.control_key.as_ref().unwrap();
+        assert_eq!(key.reveal(), "AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGw==");
+        let mut batch = Batch::default();
+        batch.put_member(&group, member);
+        writer::commit(
+            &directory.open_database().unwrap(),
+            &batch.0,
+            &mut Vec::new(),
+        )
+        .unwrap();
+    }
+}
+
+#[test]
 fn a_refused_write_that_reached_the_disk_is_taken_back() {
     let path = TempDir::new().unwrap();
     let directory = Directory::claim(path.path()).unwrap();
-    let failing = Arc::new(std::sync::atomic::AtomicI32::new(i32::MAX));
-    let file = File::options().read(true).write(true).open(path.path().join("store.redb"));
-    let disk = FailingSync(redb::backends::FileBackend::new(file.unwrap()), failing.clone());
+    let failing = Arc::new(AtomicI32::new(i32::MAX));
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .open(path.path().join("store.redb"));
+    let disk = FailingSync(
+        redb::backends::FileBackend::new(file.unwrap()),
+        failing.clone(),
+    );
     let database = redb::Builder::new().create_with_backend(disk).unwrap();
     let counters = || directory.inspect(format::read::<u8>).unwrap().0.counters;
 
     let (mut batch, mut undo) = (Batch::default(), Vec::new());
     batch.put_counter("refused", 1);
-    failing.store(1, std::sync::atomic::Ordering::Relaxed);
+    failing.store(1, Ordering::Relaxed);
     writer::commit(&database, &batch.0, &mut undo).unwrap_err();
     drop(database);
     assert!(counters().contains_key("refused"));
@@ -118,7 +151,7 @@ fn a_refused_write_that_reached_the_disk_is_taken_back() {
 
 /// A file whose syncs fail once the count has run down.
 #[derive(Debug)]
-struct FailingSync(redb::backends::FileBackend, Arc<std::sync::atomic::AtomicI32>);
+struct FailingSync(redb::backends::FileBackend, Arc<AtomicI32>);
 
 impl redb::StorageBackend for FailingSync {
     fn len(&self) -> Result<u64, redb::BackendError> {
@@ -134,7 +167,7 @@ impl redb::StorageBackend for FailingSync {
     }
 
     fn sync_data(&self) -> Result<(), redb::BackendError> {
-        match self.1.fetch_sub(1, std::sync::atomic::Ordering::Relaxed) {
+        match self.1.fetch_sub(1, Ordering::Relaxed) {
             1.. => Ok(()),
             _ => Err(std::io::Error::other("the disk is gone").into()),
         }

@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use crate::common::wait_until;
 use crate::*;
 
 #[test]
@@ -23,9 +22,9 @@ fn a_transmission_resumes_with_the_time_it_had_left_and_the_queue_in_order() {
     let relay = site.start();
     pair.expect_video(&relay);
     let call = transmissions(&relay, "g");
-    let left = call["transmitters"][0]["LEFT"].as_f64().unwrap();
+    let left = call["transmitters"][0]["remaining_ms"].as_f64().unwrap() / 1000.0;
     let least = 599.0 - asked.elapsed().as_secs_f64();
-    assert!((least..=598.0).contains(&left), "{left}");
+    assert!((least..=598.1).contains(&left), "{left}");
     assert_eq!(each(&call["queue"], "member"), ["viewer", "another"]);
 }
 
@@ -43,7 +42,8 @@ fn a_transmission_whose_time_ran_out_meanwhile_does_not_resume() {
 #[test]
 fn what_was_ended_in_a_group_of_the_file_stays_ended() {
     let site = Site::new();
-    let member = |id| format!("[[group.member]]\nid = '{id}'\nvideo = '127.0.9.1:6000'\nrole = 'send_only'");
+    let member =
+        |id| format!("[[group.member]]\nid = '{id}'\nvideo = '127.0.9.1:6000'\nrole = 'send_only'");
     let setup = (site.setup())
         .tables("[[group]]\nid = 'g'\nmax_transmitters = 3")
         .tables(&member("ended"))

@@ -66,7 +66,10 @@ fn a_hundred_crashes_during_writes_lose_nothing_acknowledged() {
         relay = site.start();
         rolls = allowed.map(|(group, allowed)| {
             let found = roll(&relay, group);
-            assert!(allowed.contains(&found), "round {round}: {found:?}, not {allowed:?}");
+            assert!(
+                allowed.contains(&found),
+                "round {round}: {found:?}, not {allowed:?}"
+            );
             (group, found)
         });
     }
@@ -84,7 +87,10 @@ fn a_removed_group_takes_only_its_own_members_along() {
     crash(relay);
     let relay = site.start();
     relay.api.get("/v1/groups/g").expect(404);
-    assert_eq!([members(&relay, "f"), members(&relay, "g1")], [["m"], ["m"]]);
+    assert_eq!(
+        [members(&relay, "f"), members(&relay, "g1")],
+        [["m"], ["m"]]
+    );
 }
 
 #[test]
@@ -93,7 +99,10 @@ fn clients_that_hang_up_leave_the_store_and_the_relay_agreeing() {
     let relay = site.start();
     for number in 0..40 {
         let mut client = TcpStream::connect(relay.api.address).unwrap();
-        let head = format!("PUT /v1/groups/g{number} HTTP/1.1\r\nhost: {}\r\n\r\n", relay.api.address);
+        let head = format!(
+            "PUT /v1/groups/g{number} HTTP/1.1\r\nhost: {}\r\n\r\n",
+            relay.api.address
+        );
         client.write_all(head.as_bytes()).unwrap();
         // Once this is answered, the relay has read the other request.
         relay.api.get("/healthz");
@@ -117,7 +126,10 @@ fn a_group_that_the_file_takes_over_is_reported_and_kept() {
     let relay = site.setup().tables("[[group]]\nid = 'engine-7'").start();
     assert!(members(&relay, "engine-7").is_empty());
     assert!(relay.stderr().contains("stored group \"engine-7\" is kept"));
-    assert_eq!(each(&store_status(&relay)["set_aside"], "group"), ["engine-7"]);
+    assert_eq!(
+        each(&store_status(&relay)["set_aside"], "group"),
+        ["engine-7"]
+    );
     crash(relay);
     assert_eq!(members(&site.start(), "engine-7"), ["m"]);
 }
@@ -125,7 +137,11 @@ fn a_group_that_the_file_takes_over_is_reported_and_kept() {
 #[test]
 fn a_member_that_no_longer_fits_is_reported_and_kept_until_removed() {
     let site = Site::new();
-    let both = || site.setup().listen("video = ['127.0.0.1:0', '127.0.0.2:0']").start();
+    let both = || {
+        site.setup()
+            .listen("video = ['127.0.0.1:0', '127.0.0.2:0']")
+            .start()
+    };
     let relay = both();
     relay.api.put_group("g", json!({}));
     relay.api.put_member("g", "fits", sender(6000));

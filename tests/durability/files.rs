@@ -22,15 +22,23 @@ impl Site {
     }
 
     fn files(&self) -> BTreeMap<PathBuf, Vec<u8>> {
-        let paths = fs::read_dir(self.store()).unwrap().map(|entry| entry.unwrap().path());
-        paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
+        let paths = fs::read_dir(self.store())
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        paths
+            .map(|path| (path.clone(), fs::read(path).unwrap()))
+            .collect()
     }
 
     fn put_row(&self, table: &str, key: &str, value: &[u8]) {
         let database = redb::Database::open(self.database()).unwrap();
         let transaction = database.begin_write().unwrap();
         let table = redb::TableDefinition::<&[u8], &[u8]>::new(table);
-        (transaction.open_table(table).unwrap().insert(key.as_bytes(), value)).unwrap();
+        (transaction
+            .open_table(table)
+            .unwrap()
+            .insert(key.as_bytes(), value))
+        .unwrap();
         transaction.commit().unwrap();
     }
 
@@ -111,7 +119,11 @@ fn a_directory_that_cannot_be_written_is_refused() {
     fs::create_dir(site.store()).unwrap();
     fs::set_permissions(site.store(), fs::Permissions::from_mode(0o555)).unwrap();
     let failure = site.setup().unprivileged().try_start().err().unwrap();
-    for words in [&*site.store().to_string_lossy(), "Permission denied", "[store]"] {
+    for words in [
+        &*site.store().to_string_lossy(),
+        "Permission denied",
+        "[store]",
+    ] {
         assert!(failure.stderr.contains(words), "{failure:?}");
     }
 }
@@ -135,12 +147,24 @@ fn a_store_of_format_1_opens() {
     }
     let relay = site.start();
     let group = relay.api.get("/v1/groups/engine-7").expect(200).json();
-    assert_eq!((&group["max_transmitters"], &group["dscp"]), (&json!(2), &json!(26)));
-    assert_eq!(each(&group["members"], "id"), ["drone", "fixed", "keyed", "sip:é@example.org"]);
+    assert_eq!(
+        (&group["max_transmitters"], &group["dscp"]),
+        (&json!(2), &json!(26))
+    );
+    assert_eq!(
+        each(&group["members"], "id"),
+        ["drone", "fixed", "keyed", "sip:é@example.org"]
+    );
     assert_eq!(group["members"][0]["source"], "127.0.9.2");
     assert_eq!(group["members"][2]["control_mki"], 7);
     let call = transmissions(&relay, "engine-7");
-    assert_eq!(each(&call["transmitters"], "member"), ["drone"]);
+    assert_eq!(
+        each(&call["transmitters"], "member"),
+        ["drone", "sip:é@example.org"]
+    );
+    assert_eq!(each(&call["queue"], "member"), ["keyed"]);
+    let call = relay.api.get("/v1/groups/engine-7/call").json();
+    assert_eq!(call["type"], "emergency");
     // Only the journal has this one.
     assert_eq!(transmitters(&relay, "late"), ["camera"]);
 }

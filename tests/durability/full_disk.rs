@@ -44,7 +44,9 @@ fn live_through_a_full_disk(site: &Site, set_room: impl Fn(&Relay, bool)) {
 
     set_room(&relay, true);
     relay.api.put(&refused, json!({})).expect(201);
-    wait_until("the store to recover", || store_status(&relay)["state"] == "ok");
+    wait_until("the store to recover", || {
+        store_status(&relay)["state"] == "ok"
+    });
     crash(relay);
     site.start().api.get(&refused).expect(200);
 }
@@ -56,7 +58,10 @@ fn a_limit_on_file_size() {
         // The journal's records and the log stay below this; the database's pages soon do not.
         let limit = if room { "unlimited" } else { "65536" };
         let mut prlimit = Command::new("prlimit");
-        prlimit.args([format!("--pid={}", relay.pid()), format!("--fsize={limit}:")]);
+        prlimit.args([
+            format!("--pid={}", relay.pid()),
+            format!("--fsize={limit}:"),
+        ]);
         assert!(prlimit.status().unwrap().success());
     });
 }
@@ -74,7 +79,10 @@ fn a_small_file_system() {
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
     run("mount --make-rprivate /");
     let root = site.0.path();
-    run(&format!("mount -t tmpfs -o size=8m tmpfs {}", root.display()));
+    run(&format!(
+        "mount -t tmpfs -o size=8m tmpfs {}",
+        root.display()
+    ));
     live_through_a_full_disk(&site, |_, room| match room {
         true => fs::remove_file(root.join("ballast")).unwrap(),
         false => drop(fs::write(root.join("ballast"), vec![1; 8 << 20]).unwrap_err()),
