@@ -491,10 +491,24 @@ fn the_description_is_whole_and_matches_the_replies() {
         "bearer"
     );
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 10);
+    assert_eq!(paths.len(), 15);
+    let parties = json!({ "caller": "a", "callee": "b" });
+    relay.api.put("/v1/private-calls/c", parties).expect(201);
     for (path, item) in paths {
-        let concrete = path.replace("{group}", "g").replace("{member}", "a");
-        let reply = relay.api.get(&concrete).expect(200);
+        for operation in item.as_object().unwrap().values() {
+            let parameters = operation["parameters"].as_array().into_iter().flatten();
+            let in_path = parameters.filter(|parameter| parameter["in"] == "path");
+            assert_eq!(in_path.count(), path.matches('{').count(), "{path}");
+        }
+        if item.get("get").is_none() {
+            continue;
+        }
+        let concrete = path
+            .replace("{group}", "g")
+            .replace("{member}", "a")
+            .replace("{call}", "c");
+        // HEAD, since the events have no end.
+        let reply = relay.api.send("HEAD", &concrete, None).expect(200);
         let media_type = reply.headers["content-type"]
             .to_str()
             .unwrap()
@@ -505,11 +519,6 @@ fn the_description_is_whole_and_matches_the_replies() {
             item["get"]["responses"]["200"]["content"][media_type].is_object(),
             "{path}"
         );
-        for operation in item.as_object().unwrap().values() {
-            let parameters = operation["parameters"].as_array().into_iter().flatten();
-            let in_path = parameters.filter(|parameter| parameter["in"] == "path");
-            assert_eq!(in_path.count(), path.matches('{').count(), "{path}");
-        }
     }
 }
 

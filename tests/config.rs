@@ -398,7 +398,7 @@ fn a_member_cannot_be_the_relay() {
         }
         for keys in [
             format!("video = '{ip}:5002'"),
-            format!("video = '{ip}:5008'"),
+            format!("video = '{ip}:5009'"),
             format!("video = '{ip}:5003'\nrtcp_mux = true"),
             "video = '203.0.113.9:5004'".into(),
         ] {
