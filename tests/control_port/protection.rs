@@ -123,3 +123,18 @@ fn the_two_directions_of_a_key_cannot_be_given_one_ssrc() {
     let reply = relay.api.put("/v1/groups/g/members/listener", definition);
     assert!(reply.expect(400).text.contains("relay_ssrc"));
 }
+
+#[test]
+#[ignore = "takes ten seconds at a member's highest rate"]
+fn messages_go_on_past_the_first_block_of_indices() {
+    let directory = tempfile::tempdir().unwrap();
+    let relay = setup().store(directory.path()).start();
+    let _listener = add_group(&relay, "g");
+    let member = keyed(&relay);
+    for _ in 0..17_000 {
+        member.send(Message::new(Kind::QueuePositionRequest));
+        member.expect(Kind::QueuePositionInfo);
+        std::thread::sleep(std::time::Duration::from_micros(500));
+    }
+    expect_dropped(&relay, "no_index", 0);
+}
