@@ -32,21 +32,26 @@ fn numbers(text: &str) -> Vec<u64> {
 }
 
 #[test]
-fn a_viewer_gets_one_camera_then_the_other_then_nothing() {
+fn a_viewer_gets_whoever_holds_the_grant() {
     let report = successful_demo();
-    let [first, second, third] = fields(&report, "dispatch")[..] else {
+    let [first, second, third, fourth, fifth, sixth] = fields(&report, "dispatch")[..] else {
         panic!("{report}");
     };
     assert!(first.ends_with("from body-cam"), "{report}");
     assert!(second.ends_with("from drone"), "{report}");
     assert_eq!(third, "got  nothing");
     assert!(report.contains("rejected (limit_reached)"), "{report}");
+    assert!(fourth.ends_with("from medic"), "{report}");
+    assert!(fifth.ends_with("from commander"), "{report}");
+    assert!(sixth.ends_with("from medic"), "{report}");
+    assert!(report.contains("-> queued at position 1"), "{report}");
+    assert!(report.contains("-> revoked (preempted)"), "{report}");
 
-    // Two cameras send in three scenes, and two of those six streams reach four members each.
+    // Two cameras send in six scenes and a handset in three. Five streams reach four members each.
     let packets = numbers(first)[1];
     let received = numbers(fields(&report, "received")[0]);
-    assert_eq!(received, [6 * packets, 2 * packets, 4 * packets]);
-    assert_eq!(numbers(fields(&report, "sent")[0])[0], 8 * packets);
+    assert_eq!(received, [15 * packets, 5 * packets, 10 * packets]);
+    assert_eq!(numbers(fields(&report, "sent")[0])[0], 20 * packets);
     assert!(fields(&report, "time in relay")[0].starts_with("mean "));
 }
 

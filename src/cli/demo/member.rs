@@ -4,8 +4,10 @@ use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::ops::AddAssign;
 
-use super::script::Part;
+use super::handset::Handset;
+use super::script::{Device, Part};
 use super::{DemoError, FRAME_RATE, PATIENCE};
+use crate::call::participant::State;
 use crate::wire::h264::{self, AccessUnit, Packetizer};
 use crate::wire::rtp::{Header, Ssrc};
 
@@ -49,6 +51,9 @@ pub(super) struct Member {
     pub id: &'static str,
     socket: UdpSocket,
     camera: Option<Packetizer>,
+    pub handset: Option<Handset>,
+    /// What its handset was last told to send under.
+    assigned: Option<Ssrc>,
 }
 
 impl Member {
@@ -59,7 +64,9 @@ impl Member {
         Ok(Self {
             id: part.id,
             socket,
-            camera: camera.filter(|_| part.has_camera),
+            camera: camera.filter(|_| part.device == Device::Camera),
+handset: (part.device == Device::Handset).then(Handset::new).transpose()?,
+assigned: None,
         })
     }
 
@@ -70,6 +77,23 @@ impl Member {
     /// Also shuts out datagrams from anyone but the relay.
     pub fn connect(&self, relay: SocketAddr) -> io::Result<()> {
         self.socket.connect(relay)
+    }
+
+    /// Attends to its handset, whose camera runs while there is a grant, under the grant's SSRC.
+    pub fn attend(&mut self) -> io::Result<()> {
+        let Some(handset) = &mut self.handset else {
+            return Ok(());
+        };
+        handset.attend()?;
+        let assigned = match handset.state() {
+            State::Granted(grant) => grant.ssrcs.video,
+            _ => None,
+        };
+        if self.assigned != assigned {
+            self.assigned = assigned;
+            self.camera = assigned.and_then(|ssrc| Packetizer::new(ssrc, FIRST_SEQUENCE, PACKET_BYTES));
+        }
+        Ok(())
     }
 
     /// Sends `picture` as frame `number` of its stream, if it has a camera.
@@ -157,7 +181,7 @@ mod tests {
     fn verdict(delivered: &[(u16, u8)]) -> Result<(), String> {
         let part = Part {
             id: "medic",
-            has_camera: false,
+            device: Device::Viewer,
         };
         let member = Member::new(&part, Ssrc(1)).unwrap();
         // Sending to itself over loopback, so the packets are there before it looks.

@@ -2,6 +2,7 @@
 //!
 //! [`script`] says what happens, [`stage`] plays it against a real relay, and [`report`] tells it.
 
+mod handset;
 mod member;
 mod readings;
 mod report;
@@ -14,9 +15,10 @@ use std::time::Duration;
 
 use self::member::Fault;
 use self::report::Report;
-use self::script::{SCENES, State};
+use self::script::{SCENES, Standing, State};
 use self::stage::Stage;
 use super::http::ApiError;
+use crate::call::participant;
 use crate::wire::h264;
 use crate::{ConfigError, StartError};
 
@@ -44,6 +46,14 @@ enum DemoError {
         got: State,
         expected: State,
     },
+    #[error("{member} is {got:?}, but should have become {expected}")]
+    Wire {
+        member: &'static str,
+        got: participant::State,
+        expected: Standing,
+    },
+    #[error("{0} lost its grant in the middle of a scene")]
+    Silent(String),
     #[error("the relay counts {counted}, but should count {due}")]
     Accounting { counted: String, due: String },
     #[error("the relay's metrics lack mcrelay_{0}")]

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::member::Tally;
 use super::readings::{Counters, Status};
-use super::script::{CAST, Cue, GROUP, Scene};
+use super::script::{Button, CAST, Cue, Device, GROUP, Scene};
 use super::stage::{Answer, Traffic};
 use crate::Relay;
 
@@ -13,17 +13,18 @@ pub(super) struct Report<W>(pub W);
 impl<W: Write> Report<W> {
     pub fn opening(&mut self, relay: &Relay, status: &Status) -> io::Result<()> {
         let (video, api) = (relay.video_address(), relay.api_address());
+        let control = relay.control_address();
         let segmentation = if status.segmentation {
             "on"
         } else {
             "not available here"
         };
-        let ids = |has_camera| {
-            let parts = CAST.iter().filter(|part| part.has_camera == has_camera);
+        let ids = |device| {
+            let parts = CAST.iter().filter(|part| part.device == device);
             parts.map(|part| part.id).collect::<Vec<_>>().join(", ")
         };
         writeln!(self.0, "A relay on loopback")?;
-        self.field("listening", &format!("video on {video}, API on {api}"))?;
+        self.field("listening", &format!("video on {video}, control on {control}, API on {api}"))?;
         self.field(
             "engine",
             &format!("{}: {}", status.engine, status.engine_reason),
@@ -32,9 +33,10 @@ impl<W: Write> Report<W> {
         self.field("segmentation", segmentation)?;
         self.field(
             "cameras",
-            &format!("{} (they send H.264 all the time)", ids(true)),
+            &format!("{} (they send H.264 all the time)", ids(Device::Camera)),
         )?;
-        self.field("viewers", &ids(false))
+        self.field("handsets", &format!("{} (they speak TS 24.581)", ids(Device::Handset)))?;
+self.field("viewers", &ids(Device::Viewer))
     }
 
     pub fn scene(&mut self, number: usize, scene: &Scene) -> io::Result<()> {
@@ -45,6 +47,15 @@ impl<W: Write> Report<W> {
         let (method, member) = match cue {
             Cue::Request(member, _) => ("PUT", member),
             Cue::End(member) => ("DELETE", member),
+            Cue::Press(member, button, standing) => {
+                let message = match button {
+                    Button::Transmit => "Transmission Request",
+                    Button::Emergency => "Transmission Request, emergency",
+                    Button::End => "Transmission End Request",
+                };
+                return writeln!(self.0, "  {member}: {message} -> {standing}");
+            }
+            Cue::Hear(member, standing) => return writeln!(self.0, "  {member}: is told -> {standing}"),
         };
         let outcome = match answer {
             Some(Answer {

@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::member::{Member, Tally};
 use super::readings::{Counters, Status};
-use super::script::{CAST, Cue, GROUP, State};
+use super::script::{Button, CAST, Cue, GROUP, Standing, State};
 use super::{DemoError, FRAME_RATE, PATIENCE};
 use crate::cli::http::{ApiError, Client};
 use crate::wire::Ssrc;
@@ -76,16 +76,23 @@ impl Stage {
             .collect::<Result<Vec<_>, _>>()?;
         let mut config = format!(
             "[listen]\nvideo = '127.0.0.1:0'\napi = '127.0.0.1:0'\n[store]\npersist = false\n\
-             [[group]]\nid = '{GROUP}'\nqueueing = false\n"
+             [[group]]\nid = '{GROUP}'\nsilence_timeout_s = 0\nmax_duration_s = 0\n"
         );
         for member in &members {
             let (id, video) = (member.id, member.address()?);
-            writeln!(config, "[[group.member]]\nid = '{id}'\nvideo = '{video}'")
+            let manner = match &member.handset {
+                Some(handset) => format!("control = '{}'", handset.socket.local_addr()?),
+                None => "queueing = false".to_owned(),
+            };
+            writeln!(config, "[[group.member]]\nid = '{id}'\nvideo = '{video}'\n{manner}")
                 .expect("a String grows");
         }
         let relay = Relay::start(Config::parse(&config)?)?;
         for member in &members {
             member.connect(relay.video_address())?;
+            if let Some(handset) = &member.handset {
+                handset.socket.connect(relay.control_address())?;
+            }
         }
         Ok(Self {
             api: Client::new(relay.api_address(), None),
@@ -100,8 +107,8 @@ impl Stage {
         Ok(self.api.get(&["v1", "status"])?)
     }
 
-    /// Makes the cue's call. Only a request to transmit has an answer.
-    pub fn perform(&self, cue: &Cue) -> Result<Option<Answer>, DemoError> {
+    /// Makes the cue's call. Only a request through the API has an answer.
+    pub fn perform(&mut self, cue: &Cue) -> Result<Option<Answer>, DemoError> {
         let path = |member| ["v1", "groups", GROUP, "transmissions", member];
         match *cue {
             Cue::Request(member, expected) => {
@@ -120,6 +127,28 @@ impl Stage {
                 self.api.delete(&path(member))?;
                 Ok(None)
             }
+            Cue::Press(member, button, expected) => self.exchange(member, Some(button), expected).map(|()| None),
+            Cue::Hear(member, expected) => self.exchange(member, None, expected).map(|()| None),
+        }
+    }
+
+    /// Keeps every handset going until the one of `member` stands as expected.
+    fn exchange(&mut self, member: &'static str, mut button: Option<Button>, expected: Standing) -> Result<(), DemoError> {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            self.members.iter_mut().try_for_each(Member::attend)?;
+            let handset = (self.members.iter_mut().find(|other| other.id == member))
+                .and_then(|member| member.handset.as_mut())
+                .expect("the script gives this member a handset");
+            if let Some(button) = button.take() {
+                handset.press(button);
+            } else if handset.standing() == Some(expected) {
+                return Ok(());
+            } else if Instant::now() > deadline {
+                let got = handset.state();
+                return Err(DemoError::Wire { member, got, expected });
+            }
+            sleep(Duration::from_millis(1));
         }
     }
 
@@ -172,6 +201,7 @@ impl Stage {
     ) -> Result<(), DemoError> {
         let mut granted = None;
         for (member, traffic) in self.members.iter_mut().zip(&mut *traffic) {
+            member.attend()?;
             match member.send(picture, self.frames_played)? {
                 Some(frame) if on_air == Some(member.id) => {
                     traffic.relayed += &frame;
@@ -189,7 +219,8 @@ impl Stage {
         // Sleeping before reading leaves the cores to the relay while it works.
         sleep(next_frame.saturating_duration_since(Instant::now()));
         let Some(frame) = granted else {
-            return Ok(());
+            // Sending nothing must not pass for delivering everything.
+            return on_air.map_or(Ok(()), |member| Err(DemoError::Silent(member.to_owned())));
         };
         for (member, traffic) in self.members.iter().zip(traffic) {
             if on_air != Some(member.id) {
