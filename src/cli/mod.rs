@@ -1,6 +1,7 @@
 //! The command line. Each command has a module with its `Args` and its `run`.
 
 mod check;
+mod client;
 mod demo;
 mod doctor;
 pub mod http;
@@ -21,6 +22,8 @@ enum Command {
     Check(check::Args),
     /// Say what this host offers the relay, and what to tune
     Doctor(doctor::Args),
+    /// Ask for permission to transmit on behalf of a plain RTP camera, and feed a player
+    Client(Box<client::Args>),
 }
 
 /// Runs the command that the process's arguments name.
@@ -29,6 +32,7 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args),
         Command::Serve(args) => serve::run(args),
         Command::Check(args) => check::run(args),
+        Command::Client(args) => client::run(*args),
         Command::Doctor(args) => doctor::run(args),
     }
 }

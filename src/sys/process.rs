@@ -26,3 +26,9 @@ pub fn release_freed_memory() {
     // SAFETY: it takes no pointer, and any thread may call it at any time.
     unsafe { libmimalloc_sys::mi_collect(true) };
 }
+
+/// Makes reading the terminal fail for a background job, where it would stop the whole process.
+pub fn keep_running_in_background() {
+    // SAFETY: ignoring a signal installs no handler and touches no memory.
+    unsafe { libc::signal(libc::SIGTTIN, libc::SIG_IGN) };
+}

@@ -4,11 +4,13 @@
 #![allow(dead_code, unused_imports)]
 
 mod api;
+mod client;
 mod endpoint;
 mod engine;
 mod metrics;
 pub mod packets;
 mod participant;
+mod ports;
 mod relay;
 mod sandbox;
 
@@ -16,11 +18,13 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 pub use api::{Api, Reply};
+pub use client::{Client, Seat};
 pub use endpoint::Endpoint;
 pub use engine::{Engine, skip};
 pub use metrics::Metrics;
 pub use packets::Stream;
 pub use participant::{Exchange, Participant};
+pub use ports::free_port_pair;
 pub use relay::{Failure, Relay, Setup};
 pub use sandbox::with_io_uring_refused;
 

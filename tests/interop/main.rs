@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod contention;
 mod players;
 mod readme;
 mod tools;

@@ -10,7 +10,7 @@ const FRAMES: usize = 30;
 
 /// Fails if the text has moved on, so that no test runs on the example's own fixed ports.
 #[track_caller]
-fn swap(text: &str, old: &str, new: impl ToString) -> String {
+pub fn swap(text: &str, old: &str, new: impl ToString) -> String {
     assert!(text.contains(old), "no {old} in {text}");
     text.replace(old, &new.to_string())
 }

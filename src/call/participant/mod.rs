@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use self::reception::Receptions;
 pub(crate) use self::reception::{Reception, Stream};
 use self::transmission::Transmission;
-pub(crate) use self::transmission::{Grant, State, Stop};
+pub(crate) use self::transmission::{State, Stop};
 use crate::wire::Ssrc;
 use crate::wire::mcv::{Field, Indicator, Message};
 
@@ -97,6 +97,12 @@ impl Participant {
     /// The others' transmissions, oldest first.
     pub fn streams(&self) -> impl Iterator<Item = &Stream> {
         self.receptions.streams()
+    }
+
+    /// Asks where the call stands, by a Queue Position Request. The answer shows up what an earlier
+    /// run left behind, and our server adds the running transmissions.
+    pub fn join(&mut self, now: Instant) {
+        self.transmission.poll(now, &mut self.outputs);
     }
 
     /// Asks to transmit, or changes the terms of a request or grant. Without a priority the

@@ -35,6 +35,8 @@ struct Machine {
     stream: Stream,
     /// The Message Sequence Number of its notification.
     sequence: Option<u16>,
+    /// Whether it was last announced as coming only on request.
+    manual: bool,
     /// T103 or T104.
     repeat: Option<Repeat>,
     changed: Instant,
@@ -69,16 +71,23 @@ impl Machine {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Receptions(Vec<Machine>);
+pub(super) struct Receptions {
+    machines: Vec<Machine>,
+    /// The sequence number of the last Transmission Idle, whose repeats say nothing new.
+    idle: Option<u16>,
+}
 
 impl Receptions {
     pub fn streams(&self) -> impl Iterator<Item = &Stream> {
-        let live = self.0.iter().filter(|machine| machine.is_live());
+        let live = self.machines.iter().filter(|machine| machine.is_live());
         live.map(|machine| &machine.stream)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let repeats = self.0.iter().filter_map(|machine| machine.repeat.as_ref());
+        let repeats = self
+            .machines
+            .iter()
+            .filter_map(|machine| machine.repeat.as_ref());
         repeats.map(|repeat| repeat.due).min()
     }
 
@@ -113,11 +122,12 @@ impl Receptions {
     }
 
     pub fn receive(&mut self, message: &Message, now: Instant, out: &mut Vec<Output>) -> Verdict {
-        self.0
+        self.machines
             .retain(|machine| machine.is_live() || now < machine.changed + LATE);
         match message.kind {
             Kind::MediaTransmissionNotification => return self.notified(message, now, out),
-            Kind::TransmissionIdle => {
+            Kind::TransmissionIdle if self.idle.is_none() || self.idle != message.sequence() => {
+                self.idle = message.sequence();
                 for machine in self.live() {
                     if !precedes(message.sequence(), machine.sequence) {
                         machine.enter(Reception::Ended, now, out);
@@ -160,17 +170,18 @@ impl Receptions {
         if let Some(machine) = self.live().find(|machine| machine.is_named_by(message)) {
             if precedes(machine.sequence, message.sequence()) {
                 machine.sequence = message.sequence();
-                // An upgrade of the call makes reception automatic.
-                if !manual {
-                    machine.enter(Reception::Receiving, now, out);
-                }
+            }
+            // An upgrade of the call makes reception automatic.
+            if machine.manual && !manual {
+                machine.manual = false;
+                machine.enter(Reception::Receiving, now, out);
             }
             return Verdict::Taken;
         }
         let late = |ended: &Machine| {
             ended.is_named_by(message) && !precedes(ended.sequence, message.sequence())
         };
-        if self.0.iter().any(late) {
+        if self.machines.iter().any(late) {
             return Verdict::Doubted;
         }
         // A member has one transmission at a time, so one of the two is over.
@@ -196,13 +207,14 @@ impl Receptions {
             ssrcs: Ssrcs::of(message),
             reception,
         };
-        if self.0.len() == MAX_STREAMS {
-            let ended = self.0.iter().position(|machine| !machine.is_live());
-            self.0.remove(ended.unwrap_or(0));
+        if self.machines.len() == MAX_STREAMS {
+            let ended = self.machines.iter().position(|machine| !machine.is_live());
+            self.machines.remove(ended.unwrap_or(0));
         }
-        self.0.push(Machine {
+        self.machines.push(Machine {
             stream: stream.clone(),
             sequence: message.sequence(),
+            manual: reception == Reception::Offered,
             repeat: None,
             changed: now,
         });
@@ -210,7 +222,7 @@ impl Receptions {
     }
 
     fn live(&mut self) -> impl Iterator<Item = &mut Machine> {
-        self.0.iter_mut().filter(|machine| machine.is_live())
+        self.machines.iter_mut().filter(|machine| machine.is_live())
     }
 }
 

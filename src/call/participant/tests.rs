@@ -223,6 +223,8 @@ fn manual_reception_is_asked_for_and_released() {
     scene.participant.end_reception("drone", scene.now);
     assert_eq!(scene.wait(60), [MediaReceptionEndRequest; 3]);
     assert_eq!(scene.receptions(), [Reception::Offered]);
+    scene.hear(drone(MediaTransmissionNotification, 7).with(Field::ManualReception(false)));
+    assert_eq!(scene.receptions(), [Reception::Receiving]);
 }
 
 #[test]
@@ -237,4 +239,7 @@ fn reordered_notifications_leave_the_right_streams() {
     assert_eq!(scene.receptions(), [Reception::Receiving]);
     scene.hear(Message::new(TransmissionIdle).with(Field::Sequence(1)));
     assert_eq!(scene.receptions(), []);
+    scene.hear(drone(MediaTransmissionNotification, 9));
+    scene.hear(Message::new(TransmissionIdle).with(Field::Sequence(1)));
+    assert_eq!(scene.receptions(), [Reception::Receiving]);
 }

@@ -34,7 +34,7 @@ pub(crate) enum State {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Grant {
     pub ssrcs: Ssrcs,
-    /// What was left of it when it arrived.
+    /// What was left of it when it arrived, if it has a limit.
     pub duration_s: Option<u16>,
     pub indicator: Option<Indicator>,
 }
@@ -51,6 +51,30 @@ pub(crate) enum Stop {
     NoAnswer,
     /// The server held a request or a grant that the participant did not want.
     Unwanted,
+}
+
+impl Stop {
+    pub const LIMIT_REACHED: Self = Self::Rejected(1);
+    pub const PREEMPTED: Self = Self::Revoked(4);
+
+    /// A name for the server's cause, if it gave one (TS 24.581 9.2.6.2, 9.2.10.2).
+    pub fn cause(self) -> Option<&'static str> {
+        Some(match self {
+            Self::LIMIT_REACHED => "limit_reached",
+            Self::Rejected(2) => "server_error",
+            Self::Rejected(3) | Self::Revoked(1) => "only_participant",
+            Self::Rejected(4) => "retry_later",
+            Self::Rejected(5) => "receive_only",
+            Self::Rejected(6) | Self::Revoked(6) => "no_resources",
+            Self::Revoked(2) => "too_long",
+            Self::Revoked(NO_PERMISSION) => "no_permission",
+            Self::PREEMPTED => "preempted",
+            Self::Revoked(5) => "terminated",
+            Self::Revoked(8) => "no_receiver",
+            Self::Rejected(_) | Self::Revoked(_) => "other",
+            Self::Ended | Self::Cancelled | Self::NoAnswer | Self::Unwanted => return None,
+        })
+    }
 }
 
 #[derive(Debug)]
@@ -198,7 +222,9 @@ impl Transmission {
         let looks_late = past.is_some_and(|past| now < past.ended + LATE);
         let mut grant = Grant {
             ssrcs,
-            duration_s: message.duration().filter(|&seconds| seconds > 0),
+            duration_s: message
+                .duration()
+                .filter(|seconds| (1..u16::MAX).contains(seconds)),
             indicator: message.indicator(),
         };
         let mut disputed = false;
@@ -266,6 +292,7 @@ impl Transmission {
         match (self.state, position) {
             // Granted unheard, or forgotten: asking again mends both.
             (State::Queued(_), NOT_QUEUED) => self.ask(now, out),
+            (State::Idle(_), NOT_QUEUED) => self.repeat = None,
             (_, NOT_QUEUED) => {}
             (State::Requesting | State::Queued(_), _) => {
                 let known = (position != UNKNOWN_POSITION).then_some(position);
@@ -290,7 +317,7 @@ impl Transmission {
         self.repeat = Some(Repeat::start(request, now, out));
     }
 
-    fn poll(&mut self, now: Instant, out: &mut Vec<Output>) {
+    pub fn poll(&mut self, now: Instant, out: &mut Vec<Output>) {
         let request = Message::new(Kind::QueuePositionRequest);
         self.repeat = Some(Repeat::start(request, now, out));
     }

@@ -41,6 +41,10 @@ impl Turn<'_> {
                     None => self.queue_position(&from.id),
                 };
                 self.send(&from.id, answer);
+                // Our addition: this is how a participant that has just started learns of streams.
+                if self.call.arbiter.request_of(&from.id).is_none() && !self.call.streams.is_empty() {
+                    self.greet(from);
+                }
             }
             Kind::ReceiveMediaRequest => self.on_receive_request(from, message),
             Kind::MediaReceptionEndRequest => {

@@ -60,7 +60,8 @@ impl Handset {
         self.participant.on_timeout(now);
         for output in self.participant.take_outputs() {
             if let Output::Send(message) = output {
-                self.socket.send(&message.encode(VideoSsrcField::default()))?;
+                self.socket
+                    .send(&message.encode(VideoSsrcField::default()))?;
             }
         }
         Ok(())

@@ -65,8 +65,10 @@ impl Member {
             id: part.id,
             socket,
             camera: camera.filter(|_| part.device == Device::Camera),
-handset: (part.device == Device::Handset).then(Handset::new).transpose()?,
-assigned: None,
+            handset: (part.device == Device::Handset)
+                .then(Handset::new)
+                .transpose()?,
+            assigned: None,
         })
     }
 
@@ -91,7 +93,8 @@ assigned: None,
         };
         if self.assigned != assigned {
             self.assigned = assigned;
-            self.camera = assigned.and_then(|ssrc| Packetizer::new(ssrc, FIRST_SEQUENCE, PACKET_BYTES));
+            self.camera =
+                assigned.and_then(|ssrc| Packetizer::new(ssrc, FIRST_SEQUENCE, PACKET_BYTES));
         }
         Ok(())
     }

@@ -24,7 +24,10 @@ impl<W: Write> Report<W> {
             parts.map(|part| part.id).collect::<Vec<_>>().join(", ")
         };
         writeln!(self.0, "A relay on loopback")?;
-        self.field("listening", &format!("video on {video}, control on {control}, API on {api}"))?;
+        self.field(
+            "listening",
+            &format!("video on {video}, control on {control}, API on {api}"),
+        )?;
         self.field(
             "engine",
             &format!("{}: {}", status.engine, status.engine_reason),
@@ -35,8 +38,11 @@ impl<W: Write> Report<W> {
             "cameras",
             &format!("{} (they send H.264 all the time)", ids(Device::Camera)),
         )?;
-        self.field("handsets", &format!("{} (they speak TS 24.581)", ids(Device::Handset)))?;
-self.field("viewers", &ids(Device::Viewer))
+        self.field(
+            "handsets",
+            &format!("{} (they speak TS 24.581)", ids(Device::Handset)),
+        )?;
+        self.field("viewers", &ids(Device::Viewer))
     }
 
     pub fn scene(&mut self, number: usize, scene: &Scene) -> io::Result<()> {
@@ -55,7 +61,9 @@ self.field("viewers", &ids(Device::Viewer))
                 };
                 return writeln!(self.0, "  {member}: {message} -> {standing}");
             }
-            Cue::Hear(member, standing) => return writeln!(self.0, "  {member}: is told -> {standing}"),
+            Cue::Hear(member, standing) => {
+                return writeln!(self.0, "  {member}: is told -> {standing}");
+            }
         };
         let outcome = match answer {
             Some(Answer {

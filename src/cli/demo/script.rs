@@ -27,11 +27,26 @@ const COMMANDER: &str = "commander";
 const MEDIC: &str = "medic";
 
 pub(super) const CAST: &[Part] = &[
-Part { id: BODY_CAM, device: Device::Camera },
-Part { id: DRONE, device: Device::Camera },
-Part { id: "dispatch", device: Device::Viewer },
-Part { id: COMMANDER, device: Device::Handset },
-Part { id: MEDIC, device: Device::Handset },
+    Part {
+        id: BODY_CAM,
+        device: Device::Camera,
+    },
+    Part {
+        id: DRONE,
+        device: Device::Camera,
+    },
+    Part {
+        id: "dispatch",
+        device: Device::Viewer,
+    },
+    Part {
+        id: COMMANDER,
+        device: Device::Handset,
+    },
+    Part {
+        id: MEDIC,
+        device: Device::Handset,
+    },
 ];
 
 /// The `state` in the reply to a request to transmit.

@@ -84,8 +84,11 @@ impl Stage {
                 Some(handset) => format!("control = '{}'", handset.socket.local_addr()?),
                 None => "queueing = false".to_owned(),
             };
-            writeln!(config, "[[group.member]]\nid = '{id}'\nvideo = '{video}'\n{manner}")
-                .expect("a String grows");
+            writeln!(
+                config,
+                "[[group.member]]\nid = '{id}'\nvideo = '{video}'\n{manner}"
+            )
+            .expect("a String grows");
         }
         let relay = Relay::start(Config::parse(&config)?)?;
         for member in &members {
@@ -127,13 +130,20 @@ impl Stage {
                 self.api.delete(&path(member))?;
                 Ok(None)
             }
-            Cue::Press(member, button, expected) => self.exchange(member, Some(button), expected).map(|()| None),
+            Cue::Press(member, button, expected) => {
+                self.exchange(member, Some(button), expected).map(|()| None)
+            }
             Cue::Hear(member, expected) => self.exchange(member, None, expected).map(|()| None),
         }
     }
 
     /// Keeps every handset going until the one of `member` stands as expected.
-    fn exchange(&mut self, member: &'static str, mut button: Option<Button>, expected: Standing) -> Result<(), DemoError> {
+    fn exchange(
+        &mut self,
+        member: &'static str,
+        mut button: Option<Button>,
+        expected: Standing,
+    ) -> Result<(), DemoError> {
         let deadline = Instant::now() + PATIENCE;
         loop {
             self.members.iter_mut().try_for_each(Member::attend)?;
@@ -146,7 +156,11 @@ impl Stage {
                 return Ok(());
             } else if Instant::now() > deadline {
                 let got = handset.state();
-                return Err(DemoError::Wire { member, got, expected });
+                return Err(DemoError::Wire {
+                    member,
+                    got,
+                    expected,
+                });
             }
             sleep(Duration::from_millis(1));
         }
