@@ -2,6 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use mcrelay::wire::mcv::{Kind, Message};
+
+use crate::common::Participant;
 use crate::*;
 
 #[test]
@@ -72,4 +75,45 @@ fn a_group_made_anew_does_not_inherit_a_transmission() {
     Pair::join(&relay, json!({}));
     crash(relay);
     assert!(transmitters(&site.start(), "g").is_empty());
+}
+
+#[test]
+fn what_the_wire_was_told_an_instant_before_a_crash_holds() {
+    let site = Site::new();
+    let mut relay = site.start();
+    let pair = Pair::join(&relay, json!({ "silence_timeout_s": 0 }));
+    let mut radio = Participant::new(&relay);
+    radio.join(&relay, "g", "radio", json!({}));
+    let mut ask_and_crash = |relay: &mut Relay, question, answer| {
+        radio.server = relay.control;
+        radio.control.drain();
+        radio.send(Message::new(question));
+        let answer = radio.expect(answer);
+        relay.signal(Signal::SIGKILL);
+        relay.wait_for_exit();
+        *relay = site.start();
+        answer
+    };
+    for _ in 0..5 {
+        ask_and_crash(
+            &mut relay,
+            Kind::TransmissionRequest,
+            Kind::TransmissionGranted,
+        );
+        assert_eq!(transmitters(&relay, "g"), ["radio"]);
+        ask_and_crash(
+            &mut relay,
+            Kind::TransmissionEndRequest,
+            Kind::TransmissionEndResponse,
+        );
+        assert!(transmitters(&relay, "g").is_empty());
+    }
+    let granted = ask_and_crash(
+        &mut relay,
+        Kind::TransmissionRequest,
+        Kind::TransmissionGranted,
+    );
+    let frame = Stream::new(granted.video_ssrc().unwrap().0).frame(3);
+    radio.video.send_all(&frame, relay.video);
+    pair.viewer.expect(&frame);
 }
