@@ -1,13 +1,15 @@
 //! A blocking client for the relay's HTTP API.
 
 use std::fmt::Write;
+use std::io::{BufRead, BufReader};
 use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use ureq::http::{Method, Request, StatusCode, header};
+use ureq::http::{Method, Response, StatusCode};
+use ureq::{AsSendBody, Body};
 
 #[cfg(test)]
 mod tests;
@@ -57,7 +59,8 @@ impl Client {
             .proxy(None)
             .max_redirects(0)
             .http_status_as_error(false)
-            .timeout_global(Some(TIMEOUT))
+            .timeout_connect(Some(TIMEOUT))
+            .timeout_per_read(Some(TIMEOUT))
             .build();
         Self {
             agent: config.into(),
@@ -67,68 +70,139 @@ impl Client {
     }
 
     pub fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, ApiError> {
-        self.call(Method::GET, path, None)?.json()
+        self.request(Method::GET, path).send()?.json()
     }
 
     pub fn get_text(&self, path: &[&str]) -> Result<String, ApiError> {
-        Ok(self.call(Method::GET, path, None)?.body)
+        self.request(Method::GET, path).send()?.text()
     }
 
     pub fn put<T: DeserializeOwned>(&self, path: &[&str], body: &Value) -> Result<T, ApiError> {
-        self.call(Method::PUT, path, Some(body))?.json()
+        self.request(Method::PUT, path).json(body).send()?.json()
     }
 
     pub fn delete(&self, path: &[&str]) -> Result<(), ApiError> {
-        self.call(Method::DELETE, path, None).map(drop)
+        self.request(Method::DELETE, path).send()?.text().map(drop)
     }
 
-    fn call(&self, method: Method, path: &[&str], body: Option<&Value>) -> Result<Reply, ApiError> {
+    /// For a request that needs more than a path and a JSON body.
+    pub(crate) fn request(&self, method: Method, path: &[&str]) -> Request<'_> {
         let mut url = format!("http://{}", self.authority);
         for segment in path {
             write!(url, "/{}", utf8_percent_encode(segment, ESCAPED)).expect("a String grows");
         }
-        let request = format!("{method} {url}");
-        match self.exchange(method, &url, body) {
-            Ok((status, body)) if status.is_success() => Ok(Reply { request, body }),
-            Ok((status, body)) => Err(refusal(request, status, &body)),
-            Err(cause) => Err(ApiError::Transport { request, cause }),
+        let bearer = self.token.iter().map(|token| format!("Bearer {token}"));
+        Request {
+            agent: &self.agent,
+            method,
+            url,
+            headers: bearer.map(|value| ("authorization", value)).collect(),
+            body: None,
+            limit: Some(TIMEOUT),
         }
-    }
-
-    fn exchange(
-        &self,
-        method: Method,
-        url: &str,
-        body: Option<&Value>,
-    ) -> Result<(StatusCode, String), ureq::Error> {
-        let mut request = Request::builder().method(method).uri(url);
-        if let Some(token) = &self.token {
-            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
-        }
-        let mut response = match body {
-            Some(json) => {
-                let request = request.header(header::CONTENT_TYPE, "application/json");
-                self.agent.run(request.body(json.to_string())?)?
-            }
-            None => self.agent.run(request.body(())?)?,
-        };
-        let body = response.body_mut().with_config().limit(MAX_REPLY_BYTES);
-        let text = body.lossy_utf8(true).read_to_string()?;
-        Ok((response.status(), text))
     }
 }
 
-struct Reply {
+pub(crate) struct Request<'a> {
+    agent: &'a ureq::Agent,
+    method: Method,
+    url: String,
+    headers: Vec<(&'static str, String)>,
+    body: Option<String>,
+    limit: Option<Duration>,
+}
+
+impl Request<'_> {
+    /// Adds a parameter, if it has a value.
+    pub fn query(mut self, key: &str, value: Option<impl ToString>) -> Self {
+        if let Some(value) = value.map(|value| value.to_string()) {
+            let separator = if self.url.contains('?') { '&' } else { '?' };
+            let value = utf8_percent_encode(&value, ESCAPED);
+            write!(self.url, "{separator}{key}={value}").expect("a String grows");
+        }
+        self
+    }
+
+    /// Adds a header, if it has a value.
+    pub fn header(mut self, name: &'static str, value: Option<&str>) -> Self {
+        self.headers.extend(value.map(|value| (name, value.into())));
+        self
+    }
+
+    pub fn json(mut self, body: &Value) -> Self {
+        self.body = Some(body.to_string());
+        self.header("content-type", Some("application/json"))
+    }
+
+    /// How long the whole exchange may take. Even without a limit, silence ends it.
+    pub fn within(self, limit: Option<Duration>) -> Self {
+        Self { limit, ..self }
+    }
+
+    /// Any status but a success is an error.
+    pub fn send(self) -> Result<Reply, ApiError> {
+        let request = format!("{} {}", self.method, self.url);
+        let (head, body) = match self.exchange() {
+            Ok(response) => response.into_parts(),
+            Err(cause) => return Err(ApiError::Transport { request, cause }),
+        };
+        let reply = Reply { request, body };
+        match head.status.is_success() {
+            true => Ok(reply),
+            false => Err(refusal(reply.request.clone(), head.status, &reply.text()?)),
+        }
+    }
+
+    fn exchange(self) -> Result<Response<Body>, ureq::Error> {
+        let mut head = ureq::http::Request::builder()
+            .method(self.method)
+            .uri(self.url);
+        for (name, value) in self.headers {
+            head = head.header(name, value);
+        }
+        match self.body {
+            Some(body) => run(self.agent, head.body(body)?, self.limit),
+            None => run(self.agent, head.body(())?, self.limit),
+        }
+    }
+}
+
+fn run(
+    agent: &ureq::Agent,
+    request: ureq::http::Request<impl AsSendBody>,
+    limit: Option<Duration>,
+) -> Result<Response<Body>, ureq::Error> {
+    let request = agent.configure_request(request).timeout_global(limit);
+    agent.run(request.build())
+}
+
+/// A success whose body has yet to be read.
+pub(crate) struct Reply {
     request: String,
-    body: String,
+    body: Body,
 }
 
 impl Reply {
-    fn json<T: DeserializeOwned>(self) -> Result<T, ApiError> {
-        serde_json::from_str(&self.body).map_err(|cause| ApiError::Unexpected {
-            request: self.request,
-            cause,
-        })
+    pub fn text(mut self) -> Result<String, ApiError> {
+        let body = self.body.with_config().limit(MAX_REPLY_BYTES);
+        let (text, request) = (body.lossy_utf8(true).read_to_string(), self.request);
+        text.map_err(|cause| ApiError::Transport { request, cause })
+    }
+
+    pub fn json<T: DeserializeOwned>(self) -> Result<T, ApiError> {
+        let request = self.request.clone();
+        serde_json::from_str(&self.text()?).map_err(|cause| ApiError::Unexpected { request, cause })
+    }
+
+    /// The body as it arrives, if it is of `media_type`.
+    pub fn stream(self, media_type: &str) -> Result<impl BufRead + use<>, ApiError> {
+        if self.body.mime_type() != Some(media_type) {
+            return Err(ApiError::Unexpected {
+                request: self.request,
+                cause: serde::de::Error::custom(format_args!("it is not {media_type}")),
+            });
+        }
+        Ok(BufReader::new(self.body.into_reader()))
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod check;
 mod client;
+mod ctl;
 mod demo;
 mod doctor;
 pub mod http;
@@ -24,6 +25,8 @@ enum Command {
     Doctor(doctor::Args),
     /// Ask for permission to transmit on behalf of a plain RTP camera, and feed a player
     Client(Box<client::Args>),
+    /// Use the API of a running relay
+    Ctl(ctl::Args),
 }
 
 /// Runs the command that the process's arguments name.
@@ -34,5 +37,6 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(args),
         Command::Client(args) => client::run(*args),
         Command::Doctor(args) => doctor::run(args),
+        Command::Ctl(args) => ctl::run(args),
     }
 }

@@ -45,7 +45,7 @@ pub use workers::WorkerSettings;
 use crate::media;
 
 /// The most members fit with over 250 bytes each.
-const MAX_FILE_BYTES: u64 = 256 << 20;
+pub(crate) const MAX_FILE_BYTES: u64 = 256 << 20;
 
 /// A relay's settings and the groups its file defines. The default listens on loopback and has
 /// no groups and no store.

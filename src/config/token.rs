@@ -51,7 +51,7 @@ pub(super) fn check_open_api(api: SocketAddr) -> Result<(), Fault> {
 pub struct Token(Box<str>);
 
 impl Token {
-    fn load(path: &Path) -> Result<Self, Fault> {
+    pub(crate) fn load(path: &Path) -> Result<Self, Fault> {
         let refuse =
             |cause: &str, fix: String| Fault::new("token_file", format!("{path:?}: {cause}"), fix);
         let text = encoding::read(path, MAX_FILE_BYTES)
@@ -69,6 +69,11 @@ impl Token {
         let fix =
             format!("put 1 to {MAX_TOKEN_BYTES} visible ASCII characters in the file ({MAKE_ONE})");
         Err(refuse(cause, fix))
+    }
+
+    /// The text that a client presents.
+    pub(crate) fn reveal(self) -> String {
+        self.0.into()
     }
 
     /// Compares in a time that does not depend on where the two differ.

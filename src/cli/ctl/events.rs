@@ -1,0 +1,161 @@
+//! `ctl events`: reads the server-sent events, and resumes where a connection broke off.
+
+use std::io::{BufRead, Read};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use ureq::http::Method;
+
+use super::definition::Keys;
+use super::{Context, Failure, output};
+use crate::cli::http::{ApiError, Client};
+use crate::config::{Fault, GroupId};
+
+const RETRY: Duration = Duration::from_millis(500);
+/// Far above any event.
+const MAX_LINE_BYTES: u64 = 1 << 20;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Command {
+    /// Only the events of this group
+    #[arg(long)]
+    group: Option<GroupId>,
+    /// Start after the event with this `event_id`, as --json shows it
+    #[arg(long, value_name = "ID", value_parser = event_id)]
+    after: Option<String>,
+    /// End after so many events
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// End after so many seconds
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    seconds: Option<u32>,
+}
+
+fn event_id(text: &str) -> Result<String, &'static str> {
+    let fits_a_header = text.bytes().all(|byte| byte.is_ascii_graphic());
+    (fits_a_header.then(|| text.into())).ok_or("it is not the id of an event")
+}
+
+impl Command {
+    pub fn run(self, Context { api, out }: &Context) -> Result<(), Failure> {
+        let seconds = self
+            .seconds
+            .map(|seconds| Duration::from_secs(seconds.into()));
+        let mut follower = Follower {
+            api,
+            group: self.group,
+            last_id: self.after,
+            end: seconds.map(|seconds| Instant::now() + seconds),
+        };
+        let (mut stream, mut seen) = (follower.connect()?, 0);
+        while Some(seen) != self.count {
+            if let Some(mut event) = next_event(&mut stream, &mut follower.last_id) {
+                seen += 1;
+                out.text(&if out.json {
+                    event.insert("event_id".into(), follower.last_id.clone().into());
+                    Value::from(event).to_string()
+                } else {
+                    line(event)
+                })?;
+            } else if let Some(resumed) = follower.resume()? {
+                stream = resumed;
+            } else if let Some(count) = self.count {
+                let cause = format!("{seen} of {count} events came in time");
+                let fault = Fault::new("count", cause, "allow more --seconds");
+                return Err(Failure::Unmet(fault));
+            } else {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Follower<'a> {
+    api: &'a Client,
+    group: Option<GroupId>,
+    last_id: Option<String>,
+    end: Option<Instant>,
+}
+
+impl Follower<'_> {
+    fn time_left(&self) -> Option<Duration> {
+        (self.end).map(|end| end.saturating_duration_since(Instant::now()))
+    }
+
+    fn connect(&self) -> Result<Box<dyn BufRead>, ApiError> {
+        let request = (self.api.request(Method::GET, &["v1", "events"]))
+            .query("group", self.group.as_ref())
+            .header("last-event-id", self.last_id.as_deref())
+            .within(self.time_left());
+        Ok(Box::new(request.send()?.stream("text/event-stream")?))
+    }
+
+    /// Tries until the relay is back. `None` if the stream ended because the time was up.
+    fn resume(&self) -> Result<Option<Box<dyn BufRead>>, ApiError> {
+        if let Some(left) = self.time_left().filter(|&left| left <= RETRY) {
+            thread::sleep(left);
+            return Ok(None);
+        }
+        output::remark("the connection broke off; resuming");
+        loop {
+            thread::sleep(RETRY);
+            let error = match self.connect() {
+                Ok(stream) => return Ok(Some(stream)),
+                Err(error) => error,
+            };
+            let lasting =
+                matches!(&error, ApiError::Refused { status, .. } if status.is_client_error());
+            if lasting || self.time_left().is_some_and(|left| left <= RETRY) {
+                return Err(error);
+            }
+        }
+    }
+}
+
+/// `None` once the stream ends or breaks. `last_id` moves only past whole events, so that one that
+/// was cut short comes again.
+fn next_event(stream: &mut impl BufRead, last_id: &mut Option<String>) -> Option<Keys> {
+    let (mut id, mut event) = (None, None);
+    loop {
+        let mut line = String::new();
+        stream.take(MAX_LINE_BYTES).read_line(&mut line).ok()?;
+        let line = line.strip_suffix('\n')?.trim_end();
+        if let Some(text) = line.strip_prefix("id:") {
+            id = Some(text.trim().to_owned());
+        } else if let Some(data) = line.strip_prefix("data:") {
+            event = serde_json::from_str(data).ok();
+        } else if line.is_empty() {
+            *last_id = id.take().or(last_id.take());
+            if event.is_some() {
+                return event;
+            }
+        }
+    }
+}
+
+fn line(mut event: Keys) -> String {
+    let mut take = |key| output::cell(&event.remove(key).unwrap_or_default());
+    let head = format!("{}  {}", take("time"), take("type"));
+    let rest = Value::from(event);
+    let mut pairs = output::pairs(&rest);
+    pairs.sort_by_key(|(key, _)| (key != "group", key != "member"));
+    let pairs = (pairs.iter()).map(|(key, value)| format!("  {key}={}", output::cell(value)));
+    head + &pairs.collect::<String>()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_place_moves_past_keep_alives_but_not_past_half_an_event() {
+        let text = "id: 1\ndata: {\"n\":1}\n\n: keep-alive\nid: 2\n\nid: 3\ndata: {\"n\":3}\n";
+        let (mut stream, mut last_id) = (text.as_bytes(), None);
+        assert_eq!(next_event(&mut stream, &mut last_id).unwrap()["n"], 1);
+        assert_eq!(last_id.as_deref(), Some("1"));
+        assert_eq!(next_event(&mut stream, &mut last_id), None);
+        assert_eq!(last_id.as_deref(), Some("2"));
+    }
+}

@@ -1,0 +1,85 @@
+//! `mcrelay ctl`: the HTTP API from a shell.
+//!
+//! Each noun has a module with its `Command` and a `run`. To add one, give it a variant in `Noun`,
+//! rows in `docs/ctl.md` and a step in `tests/ctl/routes.rs`, which fails while a route has no
+//! command. Replies stay untyped, so that whatever the relay adds to them is shown.
+
+mod call;
+mod connection;
+mod definition;
+mod events;
+mod failure;
+mod group;
+mod member;
+mod output;
+mod private_call;
+mod reception;
+mod relay;
+mod transmission;
+
+use std::process::ExitCode;
+
+use super::http::Client;
+use failure::Failure;
+use output::Output;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Args {
+    #[command(subcommand)]
+    noun: Noun,
+    #[command(flatten)]
+    connection: connection::Args,
+    /// Print the API's JSON instead of tables
+    #[arg(long, global = true, help_heading = "Output")]
+    json: bool,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Noun {
+    #[command(flatten)]
+    Relay(relay::Command),
+    /// List, show, define and remove groups
+    #[command(subcommand)]
+    Group(group::Command),
+    /// List, show, define and remove a group's members
+    #[command(subcommand)]
+    Member(member::Command),
+    /// Request, end and list transmissions
+    #[command(subcommand)]
+    Transmission(transmission::Command),
+    /// Show, upgrade and cancel the type of a group's call
+    #[command(subcommand)]
+    Call(call::Command),
+    /// List, start and end a member's reception of streams
+    #[command(subcommand)]
+    Reception(reception::Command),
+    /// Set up, show and end calls between two users
+    #[command(subcommand)]
+    PrivateCall(private_call::Command),
+    /// Follow the relay's events, a line each
+    Events(events::Command),
+}
+
+/// What a command works with.
+struct Context {
+    api: Client,
+    out: Output,
+}
+
+pub(super) fn run(args: Args) -> ExitCode {
+    let out = Output { json: args.json };
+    let outcome = args.connection.client().and_then(|api| {
+        let context = &Context { api, out };
+        match args.noun {
+            Noun::Relay(command) => command.run(context),
+            Noun::Group(command) => command.run(context),
+            Noun::Member(command) => command.run(context),
+            Noun::Transmission(command) => command.run(context),
+            Noun::Call(command) => command.run(context),
+            Noun::Reception(command) => command.run(context),
+            Noun::PrivateCall(command) => command.run(context),
+            Noun::Events(command) => command.run(context),
+        }
+    });
+    outcome.map_or_else(|failure| failure.report(out), |()| ExitCode::SUCCESS)
+}

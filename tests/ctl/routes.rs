@@ -1,0 +1,89 @@
+//! Every route that the relay describes has a command.
+
+use super::tap::Tap;
+use super::{Ctl, start};
+
+/// Each command, and some of what it prints, with runs of spaces as one.
+const TOUR: &[(&str, &str)] = &[
+    ("status", "engine sockets"),
+    ("health", "ok"),
+    ("openapi", "\"paths\""),
+    ("group set g reception=manual", "reception manual"),
+    ("metrics groups", "mcrelay_groups 1"),
+    ("member set g a/1 video=127.0.0.1:6000 priority=9", "id a/1"),
+    ("member set g b video=127.0.0.1:6010", "role both"),
+    ("member show g a/1", "priority 9"),
+    ("member list g", "b 127.0.0.1:6010 both 0"),
+    ("group show g", "a/1 127.0.0.1:6000 both 9"),
+    ("transmission request g a/1 --priority 3", "priority 3"),
+    ("transmission request g b", "state queued"),
+    ("transmission show g b", "position 1"),
+    ("transmission list g", "b queued 1 0"),
+    ("group list", "g 2 1 1 1 api"),
+    ("transmission end g a/1", "a/1 neither transmits"),
+    ("transmission list g", "b granted"),
+    ("reception end g a/1 b", "a/1 does not receive b"),
+    ("reception list g a/1", "available b receiving -"),
+    ("reception start g a/1 b", "a/1 receives b"),
+    ("reception list g a/1", "available - receiving b"),
+    (
+        "transmission request g a/1 --type emergency",
+        "urgency emergency",
+    ),
+    (
+        "call set g imminent_peril --by b",
+        "declared.b imminent_peril",
+    ),
+    ("call cancel g emergency --by a/1", "type imminent_peril"),
+    ("call cancel g", "type normal"),
+    ("call show g", "dscp 34"),
+    (
+        "private-call set p --caller a/1 --callee b --mode push",
+        "caller.role send_only",
+    ),
+    ("private-call set p --mode two_way", "max_transmitters 2"),
+    ("private-call show p", "callee.id b"),
+    ("private-call list", "DEFINED_IN p 2"),
+    ("private-call end p", "ended p"),
+    ("events --group quiet --seconds 2", ""),
+    ("member remove g b", "removed b"),
+    ("group remove g", "removed g"),
+    ("metrics groups", "mcrelay_groups 0"),
+];
+
+fn fits(route: &str, path: &str) -> bool {
+    let (route, path) = (route.split('/'), path.split('/'));
+    route.clone().count() == path.clone().count()
+        && (route.zip(path)).all(|(wanted, found)| wanted == found || wanted.starts_with('{'))
+}
+
+#[test]
+fn a_tour_of_the_commands_uses_every_route() {
+    let (relay, _) = start();
+    let tap = Tap::before(relay.api.address);
+    for (line, expected) in TOUR {
+        let printed = Ctl(tap.address).run(line).ok();
+        let words: Vec<_> = printed.split_whitespace().collect();
+        assert!(words.join(" ").contains(expected), "{line}:\n{printed}");
+    }
+    let requests = tap.requests.lock().unwrap();
+    let used = |method: &str, route: &str| {
+        let after_method = requests.split(method).skip(1);
+        let mut paths = after_method.filter_map(|rest| rest.split([' ', '?']).nth(1));
+        paths.any(|path| fits(route, path))
+    };
+    let description = relay.api.get("/openapi.json").json();
+    let mut unused = Vec::new();
+    for (route, operations) in description["paths"].as_object().unwrap() {
+        let keys = operations.as_object().unwrap().iter();
+        let operations = keys.filter(|(_, operation)| operation["responses"].is_object());
+        let methods = operations.map(|(method, _)| method.to_uppercase());
+        unused.extend(
+            methods
+                .filter(|method| !used(method, route))
+                .map(|method| (method, route)),
+        );
+    }
+    assert!(unused.is_empty(), "no command uses {unused:?}");
+    assert!(!used("PUT", "/v1/status"));
+}
