@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use mcrelay::cli::http::{ApiError, Client};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -29,6 +29,8 @@ pub(super) struct Status {
 #[derive(Deserialize)]
 pub(super) struct Listeners {
     pub video: Vec<SocketAddr>,
+    #[serde(default)]
+    pub control: Vec<SocketAddr>,
 }
 
 impl Api {
@@ -82,14 +84,34 @@ impl Api {
     }
 
     pub(super) fn create(&self, group: &GroupPlan) -> Result<()> {
-        let transmitters = group.transmitters.iter().enumerate().map(|(index, video)| {
-            let id = transmitter_id(index);
-            json!({"id": id, "video": video, "role": "send_only", "granted": index == 0})
-        });
-        let receivers = group.receivers.iter().enumerate().map(|(index, video)| {
-            json!({"id": format!("receiver-{index}"), "video": video, "role": "receive_only"})
-        });
-        let body = json!({"members": transmitters.chain(receivers).collect::<Vec<_>>()});
+        self.define(group, members(group))
+    }
+
+    /// Gives each member a `control` address, made from its `video`, and ends the standing grant.
+    pub(crate) fn hand_to_wire(
+        &self,
+        group: &GroupPlan,
+        control_of: fn(SocketAddr) -> SocketAddr,
+    ) -> Result<()> {
+        // First, or the new participant would be told of that grant.
+        self.revoke(&group.id, 0)?;
+        let mut members = members(group);
+        let addresses = group.transmitters.iter().chain(&group.receivers);
+        for (member, &video) in members.iter_mut().zip(addresses) {
+            member["control"] = json!(control_of(video));
+            member["granted"] = json!(false);
+        }
+        self.define(group, members)
+    }
+
+    /// Where the relay speaks TS 24.581.
+    pub(crate) fn control_address(&self) -> Result<SocketAddr> {
+        let first = self.status()?.listen.control.first().copied();
+        first.context("the relay has no control address")
+    }
+
+    fn define(&self, group: &GroupPlan, members: Vec<Value>) -> Result<()> {
+        let body = json!({"members": members});
         let path = ["v1", "groups", &group.id];
         self.call(|client| client.put::<serde::de::IgnoredAny>(&path, &body))?;
         Ok(())
@@ -102,6 +124,18 @@ impl Api {
     fn call<T>(&self, request: impl FnOnce(&Client) -> T) -> T {
         self.side.within(|| request(&self.client))
     }
+}
+
+/// The transmitters, then the receivers.
+fn members(group: &GroupPlan) -> Vec<Value> {
+    let transmitters = group.transmitters.iter().enumerate().map(|(index, video)| {
+        let id = transmitter_id(index);
+        json!({"id": id, "video": video, "role": "send_only", "granted": index == 0})
+    });
+    let receivers = group.receivers.iter().enumerate().map(|(index, video)| {
+        json!({"id": format!("receiver-{index}"), "video": video, "role": "receive_only"})
+    });
+    transmitters.chain(receivers).collect()
 }
 
 fn transmitter_id(index: usize) -> String {

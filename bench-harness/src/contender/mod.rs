@@ -111,6 +111,8 @@ pub struct Tuning {
     pub config: Option<PathBuf>,
     /// An `mcrelay` to run in place of the one built into the harness.
     pub binary: Option<PathBuf>,
+    /// Where each start makes a directory for its store. Without it, nothing is stored.
+    pub store_under: Option<PathBuf>,
 }
 
 impl Default for Tuning {
@@ -121,6 +123,7 @@ impl Default for Tuning {
             zero_copy: None,
             config: None,
             binary: None,
+            store_under: None,
         }
     }
 }

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
 use toml::{Table, Value};
 
 use super::process::Launcher;
@@ -20,8 +21,11 @@ pub(super) fn start(
         Some(binary) => (binary.as_path(), "serve"),
         None => (launcher.harness, "internal-serve"),
     };
-    let config = config(launcher, tuning, engine)?;
-    let process = launcher.spawn(program, [serve, "--config", "/dev/stdin"], &config)?;
+    let store = (tuning.store_under.as_ref().map(TempDir::new_in).transpose())
+        .context("cannot make a directory for the store")?;
+    let config = config(launcher, tuning, engine)? + &store_table(store.as_ref())?;
+    let mut process = launcher.spawn(program, [serve, "--config", "/dev/stdin"], &config)?;
+    process.directory = store;
     let ready = process.wait_for_line("ready api=")?;
     let authority = ready.split(' ').next().unwrap_or_default();
     let api = Api::new(authority, None, launcher.rig.relay_side().clone());
@@ -63,9 +67,15 @@ fn config(launcher: &Launcher, tuning: &Tuning, engine: &str) -> Result<String> 
     }
     let video = SocketAddr::new(launcher.rig.relay_ip(), 0);
     Ok(format!(
-        "[listen]\nvideo = '{video}'\napi = '127.0.0.1:0'\n[store]\npersist = false\n\
-         [workers]\n{workers}"
+        "[listen]\nvideo = '{video}'\napi = '127.0.0.1:0'\n[workers]\n{workers}"
     ))
+}
+
+fn store_table(directory: Option<&TempDir>) -> Result<String> {
+    Ok(match directory {
+        Some(directory) => format!("[store]\npath = {}\n", Value::try_from(directory.path())?),
+        None => "[store]\npersist = false\n".into(),
+    })
 }
 
 /// The `[workers]` table of a config file.

@@ -14,6 +14,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
+use tempfile::TempDir;
 
 use crate::rig::{Rig, cores, tool};
 
@@ -74,6 +75,7 @@ impl Launcher<'_> {
             id: (start.recv()?).with_context(|| format!("cannot start {name}"))?,
             name,
             log,
+            directory: None,
             keeper: Some((stop, keeper)),
         })
     }
@@ -84,6 +86,8 @@ pub(super) struct Process {
     pub id: u32,
     name: String,
     log: File,
+    /// Removed once the process has ended.
+    pub directory: Option<TempDir>,
     keeper: Option<(Sender<()>, JoinHandle<()>)>,
 }
 

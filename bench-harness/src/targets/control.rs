@@ -22,7 +22,7 @@ const UNGRANTED_CPU: &str = "CPU per ungranted";
 
 const PROBED_GROUPS: usize = 50;
 const PROBES_PER_GROUP: u16 = 4;
-const PROBE_BYTES: usize = 1200;
+pub(super) const PROBE_BYTES: usize = 1200;
 const PROBE_PAUSE: Duration = Duration::from_millis(2);
 
 pub(super) fn many_groups(targets: &Targets) -> Result<()> {
@@ -97,6 +97,20 @@ fn time_grants(bench: &Bench, case: &Case) -> Result<Measurement> {
     })
 }
 
+/// A whole frame, so that the relay does not wait for more.
+pub(super) fn probe_packet(sequence: u16, ssrc: Ssrc) -> Vec<u8> {
+    let header = Header {
+        marker: true,
+        payload_type: 96,
+        sequence,
+        timestamp: 0,
+        ssrc,
+    };
+    let mut packet = header.to_bytes().to_vec();
+    packet.resize(PROBE_BYTES, 0);
+    packet
+}
+
 /// Both ends of a group that has no stream.
 struct Probe {
     group: usize,
@@ -117,15 +131,7 @@ impl Probe {
 
     fn time_grant(&self, trial: &Trial, sequence: u16) -> Result<Duration> {
         let (api, group) = (trial.api()?, &trial.layout.topology.groups[self.group].id);
-        let header = Header {
-            marker: true,
-            payload_type: 96,
-            sequence,
-            timestamp: 0,
-            ssrc: Ssrc(1),
-        };
-        let mut packet = header.to_bytes().to_vec();
-        packet.resize(PROBE_BYTES, 0);
+        let packet = probe_packet(sequence, Ssrc(1));
         let mut relayed = vec![0; PROBE_BYTES];
         api.revoke(group, 0)?;
         thread::sleep(PROBE_PAUSE);

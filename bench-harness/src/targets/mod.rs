@@ -4,6 +4,7 @@
 mod control;
 mod cost;
 mod scale;
+mod wire_grant;
 
 use std::cell::OnceCell;
 use std::process::ExitCode;
@@ -22,7 +23,7 @@ use crate::trial::Relay;
 
 type Row = fn(&Targets) -> Result<()>;
 
-const ROWS: [(&str, Row); 12] = [
+const ROWS: [(&str, Row); 13] = [
     ("cpu-link", cost::link),
     ("cpu-offload", cost::offload),
     ("cpu-paced", cost::paced),
@@ -32,6 +33,7 @@ const ROWS: [(&str, Row); 12] = [
     ("active-groups", scale::active_groups),
     ("many-groups", control::many_groups),
     ("grant-changes", control::grant_changes),
+    ("wire-grant", wire_grant::wire_grant),
     ("ungranted", control::ungranted),
     ("idle", scale::idle),
     ("zero-copy", cost::zero_copy),

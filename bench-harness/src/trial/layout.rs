@@ -99,6 +99,16 @@ impl Layout {
         address
     }
 
+    /// Adds a group without a stream, all of whose members the caller may bind. Returns its place.
+    pub fn add_exposed_group(&mut self, rig: &Rig, receivers: usize) -> usize {
+        let index = self.topology.groups.len();
+        self.add_group(rig, 0, |_| false);
+        self.topology.groups[index].receivers = (0..receivers)
+            .map(|_| self.next_address(rig, MemberKind::Witness))
+            .collect();
+        index
+    }
+
     fn add_group(&mut self, rig: &Rig, receivers: usize, watched: impl Fn(usize) -> bool) {
         let index = self.topology.groups.len();
         let mut group = GroupPlan {
