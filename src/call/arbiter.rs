@@ -70,8 +70,8 @@ pub(crate) struct Request {
     /// It has been pre-empted, and is cut at this time unless it stops sooner.
     pub revoked_until: Option<Instant>,
     rights: Rights,
-    /// It waits for a transmitter that is being revoked to make room for it.
-    has_claim: bool,
+    /// The transmitter that is being revoked to make room for it.
+    claim: Option<MemberId>,
     /// Whether [`Change::Queued`] has been emitted for the present wait.
     announced: bool,
 }
@@ -152,6 +152,8 @@ pub(crate) enum Change {
     Revoking(MemberId),
     Ended(MemberId, EndCause),
     Queued(MemberId),
+    /// It has asked again, and this is now its effective priority.
+    Reprioritised(MemberId, Priority),
     Dequeued(MemberId, EndCause),
 }
 
@@ -226,7 +228,15 @@ impl Arbiter {
             return Outcome::Rejected(RejectCause::ReceiveOnly);
         }
         match self.find(member) {
-            Some(request) => request.asked = asked,
+            Some(request) => {
+                let before = request.priority();
+                request.asked = asked;
+                let priority = request.priority();
+                if priority != before {
+                    let change = Change::Reprioritised(member.clone(), priority);
+                    self.changes.push(change);
+                }
+            }
             None => self.arrive(member, rights, asked, now),
         }
         self.settle(now);
@@ -331,7 +341,7 @@ impl Arbiter {
             rights,
             arrival: self.arrivals,
             revoked_until: None,
-            has_claim: false,
+            claim: None,
             announced: false,
         });
     }
@@ -359,10 +369,17 @@ impl Arbiter {
             };
             self.revoke(weakest, EndCause::RulesChanged, now);
         }
+        for request in &mut self.queue {
+            request.claim.take_if(|_| request.rights.barred);
+        }
         // Ends because each round fills a free place, or gives a taken one to a higher rank.
         loop {
             self.queue.sort_by_key(|request| {
-                (!request.has_claim, Reverse(request.rank()), request.arrival)
+                (
+                    request.claim.is_none(),
+                    Reverse(request.rank()),
+                    request.arrival,
+                )
             });
             if self.transmitters.len() < self.rules.limit()
                 && let Some(next) = self.next_in_line()
@@ -380,7 +397,7 @@ impl Arbiter {
                 ..
             } = request.rights;
             let waits =
-                standing || !barred && (request.has_claim || queueing && self.rules.queueing);
+                standing || !barred && (request.claim.is_some() || queueing && self.rules.queueing);
             let member = || request.member.clone();
             match (waits, request.announced) {
                 (true, false) => self.changes.push(Change::Queued(member())),
@@ -395,13 +412,20 @@ impl Arbiter {
                 _ => {}
             }
             request.announced = true;
-            request.has_claim &= !barred;
             waits
         });
     }
 
     fn next_in_line(&self) -> Option<usize> {
-        self.queue.iter().position(|request| !request.rights.barred)
+        let first = || self.queue.iter().position(|request| !request.rights.barred);
+        self.owed().or_else(first)
+    }
+
+    /// A request whose place has been cleared. Were it to yield to a higher one that is clearing
+    /// another place, it would wait out a second grace period.
+    fn owed(&self) -> Option<usize> {
+        let is_gone = |victim| position(&self.transmitters, victim).is_none();
+        (self.queue.iter()).position(|request| request.claim.as_ref().is_some_and(is_gone))
     }
 
     /// The transmitters in their grace period.
@@ -421,28 +445,36 @@ impl Arbiter {
     /// Clears a place for the first waiting request that may take one, and tells whether there was
     /// such a request. A claim keeps the place from others who merely wait.
     fn preempt(&mut self, now: Instant) -> bool {
-        let claims = self.queue.partition_point(|request| request.has_claim);
+        if let Some(owed) = self.owed() {
+            // A lowered limit has taken the place away.
+            self.queue[owed].claim = None;
+            return true;
+        }
+        let claims = self
+            .queue
+            .partition_point(|request| request.claim.is_some());
         let taker = |holder: &Request| {
             (claims..self.queue.len()).find(|&index| self.queue[index].preempts(holder))
         };
-        let unclaimed = self
-            .revoked()
-            .nth(claims)
-            .map(|index| &self.transmitters[index]);
+        let unclaimed = self.revoked().find_map(|index| {
+            let holder = &self.transmitters[index];
+            let is_claimed = |request: &Request| request.claim.as_ref() == Some(&holder.member);
+            let waiting = taker(holder).filter(|_| !self.queue.iter().any(is_claimed))?;
+            Some((waiting, holder.member.clone()))
+        });
         // A request that has not yet begun gives way before a stream of the same rank does.
         let claimant = claims.checked_sub(1).filter(|&last| {
             let rank = self.queue[last].rank();
             self.weakest()
                 .is_none_or(|weakest| rank <= self.transmitters[weakest].rank())
         });
-        if let Some(waiting) = unclaimed.and_then(taker) {
-            self.queue[waiting].has_claim = true;
+        if let Some((waiting, victim)) = unclaimed {
+            self.queue[waiting].claim = Some(victim);
         } else if let Some(claimant) = claimant {
             let Some(waiting) = taker(&self.queue[claimant]) else {
                 return false;
             };
-            self.queue[claimant].has_claim = false;
-            self.queue[waiting].has_claim = true;
+            self.queue[waiting].claim = self.queue[claimant].claim.take();
         } else {
             let Some(weakest) = self.weakest() else {
                 return false;
@@ -450,8 +482,8 @@ impl Arbiter {
             let Some(waiting) = taker(&self.transmitters[weakest]) else {
                 return false;
             };
-            self.queue[waiting].has_claim = true;
             let victim = &mut self.transmitters[weakest];
+            self.queue[waiting].claim = Some(victim.member.clone());
             if victim.rights.graceful && !self.rules.grace.is_zero() {
                 victim.revoked_until = Some(now + self.rules.grace);
                 self.changes.push(Change::Revoking(victim.member.clone()));
@@ -465,7 +497,7 @@ impl Arbiter {
     fn grant(&mut self, waiting: usize, now: Instant) {
         let mut request = self.queue.remove(waiting);
         request.since = now;
-        request.has_claim = false;
+        request.claim = None;
         self.changes.push(Change::Granted(request.member.clone()));
         self.transmitters.push(request);
     }

@@ -236,6 +236,9 @@ impl Replay {
                 assert!(self.transmitters.len() <= limit);
             }
             Change::Revoking(member) => assert!(self.transmitters.contains(&member)),
+            Change::Reprioritised(member, _) => {
+                assert!(self.transmitters.contains(&member) || self.queue.contains(&member));
+            }
             Change::Ended(member, _) => assert!(self.transmitters.remove(&member)),
             Change::Queued(member) => assert!(self.queue.insert(member)),
             Change::Dequeued(member, _) => assert!(self.queue.remove(&member)),

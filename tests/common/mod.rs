@@ -5,8 +5,10 @@
 
 mod api;
 mod client;
+pub mod dscp;
 mod endpoint;
 mod engine;
+mod events;
 mod metrics;
 pub mod packets;
 mod participant;
@@ -21,6 +23,7 @@ pub use api::{Api, Reply};
 pub use client::{Client, Seat};
 pub use endpoint::Endpoint;
 pub use engine::{Engine, skip};
+pub use events::Reader;
 pub use metrics::Metrics;
 pub use packets::Stream;
 pub use participant::{Exchange, Participant};

@@ -1,6 +1,6 @@
 //! Reception of the others' transmissions, one machine per stream (TS 24.581 6.2.5).
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::repeat::Repeat;
 use super::{LATE, Output, Ssrcs, Verdict};
@@ -8,6 +8,8 @@ use crate::wire::mcv::{Field, Kind, Message};
 
 /// Streams kept track of, ended ones included. Past it the oldest is forgotten.
 const MAX_STREAMS: usize = 1024;
+/// How long sequence numbers are believed. Later, a lower one means a server that has restarted.
+const REORDERING: Duration = Duration::from_secs(5);
 
 /// Another member's transmission.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,6 +57,10 @@ impl Machine {
     fn send(&mut self, kind: Kind, now: Instant, out: &mut Vec<Output>) {
         let message = Message::new(kind).with(Field::TransmittingUser(self.stream.user.clone()));
         self.repeat = Some(Repeat::start(self.stream.ssrcs.name_in(message), now, out));
+    }
+
+    fn is_newer_than(&self, message: &Message, now: Instant) -> bool {
+        precedes(message.sequence(), self.sequence) && now < self.changed + REORDERING
     }
 
     fn is_live(&self) -> bool {
@@ -129,7 +135,7 @@ impl Receptions {
             Kind::TransmissionIdle if self.idle.is_none() || self.idle != message.sequence() => {
                 self.idle = message.sequence();
                 for machine in self.live() {
-                    if !precedes(message.sequence(), machine.sequence) {
+                    if !machine.is_newer_than(message, now) {
                         machine.enter(Reception::Ended, now, out);
                     }
                 }
@@ -187,7 +193,7 @@ impl Receptions {
         // A member has one transmission at a time, so one of the two is over.
         let user = message.transmitting_user();
         if let Some(other) = (self.live()).find(|machine| Some(&*machine.stream.user) == user) {
-            if precedes(message.sequence(), other.sequence) {
+            if other.is_newer_than(message, now) {
                 return Verdict::Doubted;
             }
             other.enter(Reception::Ended, now, out);

@@ -243,3 +243,22 @@ fn reordered_notifications_leave_the_right_streams() {
     scene.hear(Message::new(TransmissionIdle).with(Field::Sequence(1)));
     assert_eq!(scene.receptions(), [Reception::Receiving]);
 }
+
+#[test]
+fn an_emergency_that_crosses_a_revoked_is_asked_for_again() {
+    let mut scene = Scene::granted(7);
+    (scene.participant).request(None, Indicator::EMERGENCY, scene.now);
+    scene.hear(revoked(4));
+    let answer = about(TransmissionEndResponse, 7);
+    scene.participant.receive(&answer, scene.now);
+    assert_eq!(scene.sent()[0].indicator(), Some(Indicator::EMERGENCY));
+}
+
+#[test]
+fn a_restarted_server_may_count_afresh() {
+    let mut scene = Scene::new(false);
+    scene.hear(drone(MediaTransmissionNotification, 7).with(Field::Sequence(50)));
+    scene.wait(5);
+    scene.hear(Message::new(TransmissionIdle).with(Field::Sequence(0)));
+    assert_eq!(scene.receptions(), []);
+}

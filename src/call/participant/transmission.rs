@@ -283,7 +283,10 @@ impl Transmission {
             self.enter(State::Queued(None), out);
             self.poll(now, out);
         } else {
+            // New terms that crossed the Revoked, such as an emergency, are still wanted.
+            let next = self.request.take().filter(|_| self.repeat.is_some());
             self.stop(Stop::Revoked(cause), self.ssrcs(), now, out);
+            self.request = next;
         }
         Verdict::Taken
     }

@@ -171,7 +171,7 @@ impl Turn<'_> {
         for member in &running {
             if let Some(stream) = self.stream_mut(member) {
                 stream.is_automatic |= is_automatic;
-                self.notify(member);
+                self.announce_again(member);
             }
         }
         if running.is_empty() && self.call.streams.is_empty() {

@@ -1,5 +1,7 @@
 //! The server's side of the messages: what each one that comes in does, and how ours are worded.
 
+use std::time::Duration;
+
 use super::repeats::Topic;
 use super::{Ask, CallType, Denial, Stream, Turn};
 use crate::call::{EndCause, Outcome, RejectCause};
@@ -14,6 +16,8 @@ const NOT_QUEUED: u8 = 254;
 const POSITION_UNKNOWN: u8 = 255;
 /// The cause that every message has for what its table lacks.
 const OTHER: u16 = 255;
+/// How long a participant goes on repeating a request: T100 times C100.
+const REPEATING: Duration = Duration::from_secs(3);
 
 impl Turn<'_> {
     pub fn receive(&mut self, from: &Member, message: &Message) {
@@ -27,7 +31,7 @@ impl Turn<'_> {
                 self.send(&from.id, self.echo(Kind::TransmissionEndResponse, message));
                 self.on_end(from, message);
             }
-            Kind::TransmissionEndResponse if !self.is_stale(message) => {
+            Kind::TransmissionEndResponse if !self.is_stale(&from.id, message) => {
                 self.call.arbiter.give_way(&from.id, self.now);
                 self.call
                     .repeats
@@ -42,7 +46,8 @@ impl Turn<'_> {
                 };
                 self.send(&from.id, answer);
                 // Our addition: this is how a participant that has just started learns of streams.
-                if self.call.arbiter.request_of(&from.id).is_none() && !self.call.streams.is_empty() {
+                if self.call.arbiter.request_of(&from.id).is_none() && !self.call.streams.is_empty()
+                {
                     self.greet(from);
                 }
             }
@@ -69,17 +74,29 @@ impl Turn<'_> {
         }
     }
 
-    fn on_request(&mut self, from: &Member, message: &Message) {
-        let indicator = message.indicator().unwrap_or(Indicator::NORMAL);
-        for (bit, call_type) in [
-            (Indicator::EMERGENCY, CallType::Emergency),
-            (Indicator::IMMINENT_PERIL, CallType::ImminentPeril),
-        ] {
-            if indicator.contains(bit) {
-                // Without the right, it is served as an ordinary request.
-                let _ = self.upgrade(from, call_type);
-            }
+    /// Upgrades the call as a request's indicator asks. A repeat of the request that still stands
+    /// does not, or it would undo a cancel.
+    fn declare(&mut self, from: &Member, indicator: Indicator) {
+        if self.call.arbiter.request_of(&from.id).is_none() {
+            self.call.declarations.remove(&from.id);
         }
+        let call_type = if indicator.contains(Indicator::EMERGENCY) {
+            CallType::Emergency
+        } else if indicator.contains(Indicator::IMMINENT_PERIL) {
+            CallType::ImminentPeril
+        } else {
+            return;
+        };
+        let is_repeat = (self.call.declarations.get(&from.id))
+            .is_some_and(|&(declared, at)| declared == call_type && self.now < at + REPEATING);
+        // Without the right, it is served as an ordinary request.
+        if !is_repeat && self.upgrade(from, call_type).is_ok() {
+            (self.call.declarations).insert(from.id.clone(), (call_type, self.now));
+        }
+    }
+
+    fn on_request(&mut self, from: &Member, message: &Message) {
+        self.declare(from, message.indicator().unwrap_or(Indicator::NORMAL));
         let was_known = self.call.arbiter.request_of(&from.id).is_some();
         let outcome = if self.group.members.len() == 1 && !was_known {
             self.reject(&from.id, RejectCause::OnlyParticipant);
@@ -109,10 +126,12 @@ impl Turn<'_> {
     }
 
     fn on_end(&mut self, from: &Member, message: &Message) {
-        if self.is_stale(message) {
-            self.call
-                .repeats
-                .acknowledge(&from.id, Kind::TransmissionRevoked);
+        if self.is_stale(&from.id, message) {
+            // With a stream running, the Revoked is about that one.
+            if self.call.stream_of(&from.id).is_none() {
+                let repeats = &mut self.call.repeats;
+                repeats.acknowledge(&from.id, Kind::TransmissionRevoked);
+            }
             return;
         }
         self.call.repeats.cancel(&from.id, &Topic::Own);
@@ -128,11 +147,16 @@ impl Turn<'_> {
         }
     }
 
-    /// Whether it is about a transmission that is over.
-    fn is_stale(&self, message: &Message) -> bool {
-        message
-            .video_ssrc()
-            .is_some_and(|ssrc| self.call.past_ssrcs.contains(&ssrc))
+    /// Whether it is about another of `transmitter`'s transmissions than the present one.
+    fn is_stale(&self, transmitter: &MemberId, message: &Message) -> bool {
+        let stream = self.call.stream_of(transmitter);
+        let named = [message.video_ssrc(), message.audio_ssrc()];
+        named.into_iter().flatten().any(|ssrc| match stream {
+            Some(stream) if stream.ssrcs.contains(&ssrc) || stream.drawn.contains(&ssrc) => false,
+            // Zero is never drawn, so it can only stand for a medium that is not sent.
+            Some(stream) if stream.is_assigned => ssrc.0 != 0,
+            _ => self.call.past_ssrcs.contains(&ssrc),
+        })
     }
 
     fn on_receive_request(&mut self, from: &Member, message: &Message) {
@@ -176,12 +200,12 @@ impl Turn<'_> {
             message.transmitting_user(),
             message.video_ssrc().or(message.audio_ssrc()),
         ) {
-            _ if self.is_stale(message) => None,
             (Some(user), _) => others.find(|stream| stream.member.as_str() == user),
             (None, Some(ssrc)) => others.find(|stream| stream.ssrcs.contains(&ssrc)),
             (None, None) => others.next().filter(|_| others.next().is_none()),
         };
-        stream.map(|stream| stream.member.clone())
+        let member = stream.map(|stream| stream.member.clone());
+        member.filter(|member| !self.is_stale(member, message))
     }
 
     /// The formats give the target no field. Ours is the transmitting user, or else the user.
@@ -238,13 +262,23 @@ impl Turn<'_> {
 
     /// Tells the others of a member's stream.
     pub(super) fn notify(&mut self, transmitter: &MemberId) {
+        self.call.repeats.sequence = self.call.repeats.sequence.wrapping_add(1);
         if let Some(stream) = self.call.stream_of(transmitter) {
             self.tell_others(transmitter, &self.notification(stream));
         }
     }
 
+    /// Tells everyone, its transmitter too, of a stream whose terms have changed.
+    pub(super) fn announce_again(&mut self, transmitter: &MemberId) {
+        if let Some(stream) = self.call.stream_of(transmitter) {
+            self.tell(transmitter, Topic::Own, self.standing_of(stream));
+            self.notify(transmitter);
+        }
+    }
+
     fn notification(&self, stream: &Stream) -> Message {
         self.about(Kind::MediaTransmissionNotification, stream)
+            .with(Field::Sequence(self.call.repeats.sequence))
             .with(Field::MayRequest(self.call.state.broadcaster.is_none()))
             .with(Field::ManualReception(!stream.is_automatic))
     }

@@ -7,6 +7,8 @@ mod messages;
 mod reception;
 mod repeats;
 mod saved;
+#[cfg(test)]
+mod tests;
 mod transmission;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -76,8 +78,10 @@ pub(crate) struct Call {
     over_wire: BTreeSet<MemberId>,
     /// Members whose standing request has been ended.
     withdrawn: BTreeSet<MemberId>,
-    /// Assigned video SSRCs of recent transmissions, by which a late message gives itself away.
+    /// The SSRCs drawn for recent transmissions, by which a late message gives itself away.
     past_ssrcs: VecDeque<Ssrc>,
+    /// What each member's present request declared over the wire, and when.
+    declarations: BTreeMap<MemberId, (CallType, Instant)>,
     /// Until when each member is not to be told that it sends without permission.
     unwarned_until: BTreeMap<MemberId, Instant>,
     repeats: Repeats,
@@ -97,6 +101,7 @@ impl Call {
             over_wire: BTreeSet::new(),
             withdrawn: BTreeSet::new(),
             past_ssrcs: VecDeque::new(),
+            declarations: BTreeMap::new(),
             unwarned_until: BTreeMap::new(),
             repeats: Repeats::default(),
             random: fastrand::Rng::with_seed(seed),
@@ -184,6 +189,7 @@ impl Turn<'_> {
         let call = &mut *self.call;
         call.is_changed = true;
         call.withdrawn.remove(&member.id);
+        call.declarations.remove(&member.id);
         call.repeats.forget(&member.id);
         for stream in &mut call.streams {
             stream.choices.remove(&member.id);

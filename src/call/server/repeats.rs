@@ -38,7 +38,8 @@ pub(super) struct Repeats {
     next: Option<Instant>,
     /// When Transmission Idle goes again, and how many more times.
     idle: Option<(Instant, u8)>,
-    sequence: u16,
+    /// Shared by Idle and the notifications, so that a participant can put them in order.
+    pub sequence: u16,
 }
 
 impl Repeats {

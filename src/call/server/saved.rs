@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::call_type::CallState;
+use super::repeats::Repeats;
+use super::transmission::drawn;
 use super::{Call, Stream, Turn};
 use crate::call::arbiter::Arbiter;
 use crate::config::{MemberId, Priority};
@@ -105,6 +107,8 @@ impl Turn<'_> {
         let member = |id: &MemberId| group.member(id.as_str());
         call.arbiter = Arbiter::new(call.arbiter.rules(), call.arbiter.arrivals());
         call.streams.clear();
+        // They tell of the grants that the definitions alone gave.
+        call.repeats = Repeats::default();
         call.is_changed = true;
         call.state = saved.state;
         call.state.broadcaster.take_if(|id| member(id).is_none());
@@ -144,6 +148,11 @@ impl Turn<'_> {
                 Some(stream) => call.streams.push(Stream {
                     member: id,
                     ssrcs: [stream.video_ssrc, stream.audio_ssrc],
+                    // Unassigned ones may be the sender's own, which it will use again.
+                    drawn: match assigned {
+                        true => drawn(member, [stream.video_ssrc, stream.audio_ssrc]),
+                        false => Vec::new(),
+                    },
                     is_assigned: assigned,
                     expires: left.map(|left| now + (left - age)),
                     silent_since: Some(now),

@@ -12,7 +12,7 @@ use crate::config::{Member, MemberId, Priority};
 use crate::wire::mcv::Kind;
 use crate::wire::{MediaKind, Ssrc};
 
-const PAST_SSRCS: usize = 256;
+const PAST_SSRCS: usize = 512;
 /// The least time between two Revoked for media without permission. After a transmission, it also
 /// covers the packets that were still on their way.
 const WARNING_GAP: Duration = Duration::from_secs(1);
@@ -31,6 +31,8 @@ pub(crate) struct Stream {
     pub member: MemberId,
     /// As announced, for each [`MediaKind`].
     pub(super) ssrcs: [Ssrc; 2],
+    /// Those of the first `ssrcs` that were drawn for it, and so name no other transmission.
+    pub(super) drawn: Vec<Ssrc>,
     pub(super) is_assigned: bool,
     /// `None` without a time limit.
     pub expires: Option<Instant>,
@@ -71,6 +73,13 @@ impl Stream {
     }
 }
 
+/// Those of `ssrcs` that do not come from the member's definition.
+pub(super) fn drawn(member: &Member, ssrcs: [Ssrc; 2]) -> Vec<Ssrc> {
+    let kinds = MediaKind::ALL.into_iter();
+    let free = kinds.filter(|&kind| configured_ssrc(member, kind).is_none());
+    free.map(|kind| ssrcs[kind as usize]).collect()
+}
+
 fn configured_ssrc(member: &Member, kind: MediaKind) -> Option<Ssrc> {
     match kind {
         MediaKind::Video => member.ssrc,
@@ -86,9 +95,7 @@ fn seconds(setting: u16) -> Option<Duration> {
 impl Turn<'_> {
     pub fn request(&mut self, member: &Member, ask: Ask) -> Outcome {
         let id = &member.id;
-        let priority_in = |turn: &Self| turn.call.arbiter.request_of(id).map(|(r, _)| r.priority());
-        let before = priority_in(self);
-        if ask.assign_ssrcs && before.is_none() {
+        if ask.assign_ssrcs && self.call.stream_of(id).is_none() {
             self.call.over_wire.insert(id.clone());
         }
         let rights = self.call.state.rights(member);
@@ -96,17 +103,12 @@ impl Turn<'_> {
             .call
             .arbiter
             .request(id, rights, ask.priority, self.now);
+        self.follow_arbiter();
         if let Outcome::Rejected(cause) = outcome {
             self.reject(id, cause);
         } else {
             self.call.withdrawn.remove(id);
         }
-        if let (Some(before), Some(priority)) = (before, priority_in(self))
-            && before != priority
-        {
-            self.event(Detail::Reprioritised { priority }.of(id));
-        }
-        self.follow_arbiter();
         outcome
     }
 
@@ -186,13 +188,15 @@ impl Turn<'_> {
 
     /// Brings a running stream into line with its member's new definition.
     pub(super) fn follow_definition(&mut self, member: &Member) {
-        if let Some(stream) = self.stream_mut(&member.id) {
-            stream.expires.take_if(|_| member.granted);
-            stream.is_assigned &= member.control.is_some();
-            for kind in MediaKind::ALL {
-                let ssrc = &mut stream.ssrcs[kind as usize];
-                *ssrc = configured_ssrc(member, kind).unwrap_or(*ssrc);
-            }
+        let Some(stream) = self.stream_mut(&member.id) else {
+            return;
+        };
+        stream.expires.take_if(|_| member.granted);
+        stream.is_assigned &= member.control.is_some();
+        let ssrcs = MediaKind::ALL
+            .map(|kind| configured_ssrc(member, kind).unwrap_or(stream.ssrcs[kind as usize]));
+        if std::mem::replace(&mut stream.ssrcs, ssrcs) != ssrcs {
+            self.announce_again(&member.id);
         }
     }
 
@@ -214,6 +218,9 @@ impl Turn<'_> {
                         self.event(Detail::Queued { priority, position }.of(&member));
                         self.send(&member, self.queue_position(&member));
                     }
+                }
+                Change::Reprioritised(member, priority) => {
+                    self.event(Detail::Reprioritised { priority }.of(&member));
                 }
                 Change::Dequeued(member, cause) => {
                     self.call.over_wire.remove(&member);
@@ -238,11 +245,13 @@ impl Turn<'_> {
             return;
         };
         let limit = seconds(self.group.settings.max_duration_s).filter(|_| !member.granted);
+        let ssrcs = MediaKind::ALL
+            .map(|kind| configured_ssrc(member, kind).unwrap_or_else(|| self.unused_ssrc()));
         let stream = Stream {
             member: id.clone(),
-            ssrcs: MediaKind::ALL
-                .map(|kind| configured_ssrc(member, kind).unwrap_or_else(|| self.unused_ssrc())),
-            is_assigned: self.call.over_wire.remove(id),
+            ssrcs,
+            drawn: drawn(member, ssrcs),
+            is_assigned: self.call.over_wire.remove(id) && member.control.is_some(),
             expires: limit.map(|limit| self.now + limit),
             silent_since: Some(self.now),
             is_automatic: self.is_automatic(),
@@ -291,17 +300,12 @@ impl Turn<'_> {
         };
         let stream = self.call.streams.remove(index);
         self.event(Detail::Ended { cause }.of(id));
-        if let Some(member) = self
-            .group
-            .member(id.as_str())
-            .filter(|m| m.control.is_some())
-        {
-            if member.ssrc.is_none() && stream.is_assigned {
-                self.call.past_ssrcs.truncate(PAST_SSRCS - 1);
-                self.call
-                    .past_ssrcs
-                    .push_front(stream.ssrcs[MediaKind::Video as usize]);
-            }
+        if self.group.participants().next().is_some() {
+            self.call.past_ssrcs.extend(&stream.drawn);
+            let excess = self.call.past_ssrcs.len().saturating_sub(PAST_SSRCS);
+            self.call.past_ssrcs.drain(..excess);
+        }
+        if (self.group.member(id.as_str())).is_some_and(|member| member.control.is_some()) {
             self.spare_warnings(id);
             let was_told = cause == EndCause::Preempted && self.group.settings.revoke_grace_ms > 0;
             if cause != EndCause::Released && !was_told {
