@@ -546,7 +546,10 @@ fn status_and_metrics_tell_what_runs_and_what_was_relayed() {
     assert_eq!((received.len(), received.iter().sum::<u64>()), (2, 5));
 
     let (manual, text) = (
-        include_str!("../docs/api.md"),
+        concat!(
+            include_str!("../docs/api.md"),
+            include_str!("../docs/control-port.md")
+        ),
         relay.api.get("/metrics").text,
     );
     let names = text

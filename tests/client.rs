@@ -138,6 +138,34 @@ fn a_player_sees_one_stream_across_a_preemption_and_the_return() {
 }
 
 #[test]
+fn an_emergency_takes_the_only_player_and_keeps_it() {
+    let (relay, witness) = call(json!({"max_transmitters": 3}));
+    let (viewer, screen) = (
+        Seat::join(&relay, GROUP, "viewer", json!({})),
+        Endpoint::new(),
+    );
+    let flags = format!("--receive-only --player {}", screen.address());
+    let mut watching = viewer.start(&relay, &flags);
+    let mut start = |id, flags| {
+        let seat = Seat::join(&relay, GROUP, id, json!({}));
+        let mut client = seat.start(&relay, flags);
+        client.expect(event("granted"));
+        watching.expect(stream(id, "receiving"));
+        (client, Camera::new(seat.camera.port().into(), seat.camera))
+    };
+    let mut routine = start("routine", "");
+    let (mut urgent, mut later) = (start("urgent", "--emergency"), start("later", ""));
+    for (camera, is_shown) in [(0, true), (1, true), (0, false), (2, false), (1, true)] {
+        let camera = &mut [&mut routine, &mut urgent, &mut later][camera].1;
+        let relayed = camera.reach(&witness);
+        if is_shown {
+            assert_eq!(screen.receive()[12..], relayed[12..]);
+        }
+    }
+    screen.expect_nothing();
+}
+
+#[test]
 fn a_late_viewer_asks_for_as_many_streams_as_it_has_players() {
     let (relay, _witness) = call(json!({"reception": "manual", "max_transmitters": 3}));
     let ids = ["a", "b", "c"];

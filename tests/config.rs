@@ -727,3 +727,22 @@ fn every_local_address_is_the_relays_own_under_a_wildcard() {
         );
     }
 }
+
+#[test]
+fn keys_that_would_repeat_a_nonce_are_refused() {
+    let member = |id: u16| {
+        format!(
+            "[[group.member]]\nid = '{id}'\nvideo = '127.0.0.1:60{id}0'\n\
+             control = '127.0.0.1:60{id}4'\ncontrol_key = '{}'\n",
+            "A".repeat(38)
+        )
+    };
+    let group = format!("[[group]]\nid = 'foobar'\n{}", member(1));
+    refused(
+        &format!("{group}control_ssrc = 0xbf9cf968"),
+        8,
+        "relay_ssrc",
+    );
+    refused(&format!("{group}{}", member(2)), 12, "the same key");
+    Config::parse(&format!("{group}[[group]]\nid = 'b'\n{}", member(1))).unwrap();
+}

@@ -14,8 +14,8 @@ use super::extract::{Body, GROUP_BODY_BYTES, definition, parameters};
 use super::members::{self, MemberList};
 use super::problem::nested;
 use super::{NodeState, Problem};
-use crate::config::{Fault, GroupId, GroupSettings, Member};
-use crate::control::{Edit, Group, Origin, Registry, relay_ssrc};
+use crate::config::{Fault, GroupId, GroupSettings, Member, relay_ssrc};
+use crate::control::{Edit, Group, Origin, Registry};
 
 /// A group's settings and counts.
 #[derive(Serialize, ToSchema)]

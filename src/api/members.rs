@@ -100,6 +100,25 @@ fn read(
     Ok(member)
 }
 
+/// An offer comes from the member and says nothing of its key, so it must not take that away.
+fn keep_protection(present: &Member, keys: &mut Map<String, Value>) -> Result<(), Fault> {
+    if present.control_key.is_none()
+        || keys.contains_key("control_key")
+        || *keys.entry("control_protected").or_insert(true.into()) != true
+    {
+        return Ok(());
+    }
+    if !keys.contains_key("control") {
+        let cause = "the member has a key, and the offer has no MCVideo line";
+        let fix = "give `control_protected=false` to drop the key";
+        return Err(Fault::new("control_protected", cause, fix));
+    }
+    if let Some(mki) = present.control_mki {
+        keys.entry("control_mki").or_insert(mki.into());
+    }
+    Ok(())
+}
+
 /// Reads a definition that stands inside a body, and so has its own `id`.
 pub(super) fn listed(entry: Value, group: Option<&Group>) -> Result<Member, Vec<Fault>> {
     let Value::Object(object) = entry else {
@@ -212,7 +231,7 @@ pub(super) async fn get_member(
         (status = OK, description = "Updated", content((MemberReply = "application/json"), (String = "application/sdp"))),
         (status = CREATED, description = "Created", content((MemberReply = "application/json"), (String = "application/sdp"))),
         (status = NOT_FOUND, description = "No such group"),
-        (status = CONFLICT, description = "The config file defines the group, another member has the address, or a limit is reached"),
+        (status = CONFLICT, description = "The config file defines the group, another member has the address or key, or a limit is reached"),
         (status = INSUFFICIENT_STORAGE, description = "The store's disk is full"),
         (status = SERVICE_UNAVAILABLE, description = "The store's disk fails or is stuck"),
     ))]
@@ -233,7 +252,13 @@ pub(super) async fn put_member(
         let offer = sdp
             .map(|text| Negotiation::open(&text, &mut keys, listen))
             .transpose()?;
-        let member = read(id.as_str(), keys, registry.group(&group).ok())?;
+        let group = registry.group(&group).ok();
+        if offer.is_some()
+            && let Some(present) = group.and_then(|group| group.member(&id).ok())
+        {
+            keep_protection(present, &mut keys)?;
+        }
+        let member = read(id.as_str(), keys, group)?;
         let accepted = offer
             .map(|offer| offer.accept(&member, listen))
             .transpose()?;

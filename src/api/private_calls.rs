@@ -14,8 +14,8 @@ use super::members::{self, MemberView};
 use super::problem::nested;
 use super::{NodeState, Problem};
 use crate::call::Ask;
-use crate::config::{Fault, GroupId, GroupSettings, Member, MemberId, Role};
-use crate::control::{Edit, Group, Registry, relay_ssrc};
+use crate::config::{Fault, GroupId, GroupSettings, Member, MemberId, Role, relay_ssrc};
+use crate::control::{Edit, Group, Registry};
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]

@@ -307,18 +307,19 @@ impl Reader<'_> {
         if let Some(settings) = &settings {
             self.report(table, settings.check_size(member_tables.len()).err());
         }
-        let members = self.members(&member_tables);
+        let members = self.members(settings.as_ref(), &member_tables);
         Some(Group {
             settings: settings?,
             members,
         })
     }
 
-    fn members(&mut self, tables: &[Table<'_>]) -> Vec<Member> {
+    fn members(&mut self, group: Option<&GroupSettings>, tables: &[Table<'_>]) -> Vec<Member> {
         let mut members: Vec<Member> = Vec::with_capacity(tables.len());
         let mut ids = HashMap::with_capacity(tables.len());
         // `Member::clash` for each member would be quadratic.
         let mut receivers = HashMap::with_capacity(tables.len());
+        let mut keys = HashMap::new();
         for &table in tables {
             if self.stopped() {
                 break;
@@ -338,6 +339,13 @@ impl Reader<'_> {
                     self.report(table, [rules::shared_address(field, address, &other.id)]);
                 }
             }
+            if let Some(key) = &member.control_key {
+                let first = *keys.entry(key.clone()).or_insert(members.len());
+                let other = members.get(first);
+                self.report(table, other.map(|other| rules::shared_key(&other.id)));
+            }
+            let own_ssrc = group.and_then(|group| super::check_control_ssrc(&group.id, &member));
+            self.report(table, own_ssrc);
             members.push(member);
         }
         members

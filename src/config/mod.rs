@@ -17,6 +17,7 @@ mod listen;
 mod node;
 mod pieces;
 mod rules;
+mod ssrc;
 mod suggest;
 mod syntax;
 mod token;
@@ -38,6 +39,7 @@ pub use node::ControlSettings;
 pub use rules::{
     MAX_GROUP_MEMBERS, MAX_GROUPS, MAX_MEMBERS, check_group_count, check_member_count,
 };
+pub(crate) use ssrc::{check_control_ssrc, member_ssrc, relay_ssrc};
 pub use token::Token;
 pub use tree::from_json;
 pub use workers::WorkerSettings;

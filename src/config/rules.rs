@@ -114,12 +114,15 @@ impl Member {
     }
 
     /// The fault of sharing a receiving address with one of `group`, which would get every packet
-    /// twice. A member of the same id is the one being replaced, and does not count.
+    /// twice, or a key. A member of the same id is the one being replaced, and does not count.
     pub fn clash<'a>(&self, group: impl IntoIterator<Item = &'a Member>) -> Option<Fault> {
         group
             .into_iter()
             .filter(|other| other.id != self.id)
             .find_map(|other| {
+                if self.control_key.is_some() && self.control_key == other.control_key {
+                    return Some(shared_key(&other.id));
+                }
                 let (field, address) = self
                     .destinations()
                     .find(|(_, ours)| other.destinations().any(|(_, theirs)| *ours == theirs))?;
@@ -128,7 +131,7 @@ impl Member {
     }
 
     /// The addresses the relay sends RTP or control messages to, each with its key.
-    pub(super) fn destinations(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
+    pub(crate) fn destinations(&self) -> impl Iterator<Item = (&'static str, SocketAddr)> {
         [
             ("video", Some(self.video)),
             ("audio", self.audio.as_deref().copied()),
@@ -251,6 +254,13 @@ pub(super) fn shared_address(field: &str, address: SocketAddr, other: &MemberId)
         _ => r#"give each member its own address, or set `role` to "send_only" on one"#,
     };
     Fault::new(field, cause, fix)
+}
+
+/// All members of a group send under its `relay_ssrc`, so two with one key would repeat nonces.
+pub(super) fn shared_key(other: &MemberId) -> Fault {
+    let cause = format!("member {:?} of this group has the same key", other.as_str());
+    let fix = "give each member its own, as from `openssl rand -base64 28`";
+    Fault::new("control_key", cause, fix)
 }
 
 fn check_unicast(field: &str, ip: IpAddr, port: Option<u16>) -> Result<(), Fault> {

@@ -4,7 +4,6 @@
 use std::time::Instant;
 
 use super::group::{check_clashes, merged};
-use super::port::check_control_ssrc;
 use super::{Group, Origin, Refusal, Registry};
 use crate::config::{self, GroupId, GroupSettings, Member, MemberId};
 
@@ -125,7 +124,7 @@ impl Registry {
         settings.check_size(all.len()).map_err(Refusal::Full)?;
         for member in defined {
             let mut faults = member.faults(self.listen());
-            faults.extend(check_control_ssrc(&settings.id, member));
+            faults.extend(config::check_control_ssrc(&settings.id, member));
             if !faults.is_empty() {
                 return Err(Refusal::Invalid(member.id.clone(), faults));
             }

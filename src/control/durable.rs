@@ -158,18 +158,25 @@ impl Node {
     /// The next `count` numbers of the counter `name`, which starts at 0. No number is given twice
     /// in the life of the store, or of the process if there is no store.
     pub async fn reserve(&self, name: &str, count: u64) -> Result<Range<u64>, WriteError> {
+        let (counters, store) = (&self.durable().counters, self.durable().store());
         let (block, written) = {
-            let mut counters = lock(&self.durable().counters);
+            let mut counters = lock(counters);
             let next = counters.entry(name.into()).or_default();
-            let block = *next..next.saturating_add(count);
-            *next = block.end;
+            let start = store.map_or(0, Store::counter_floor).max(*next);
+            *next = start.saturating_add(count);
             let mut batch = Batch::default();
-            batch.put_counter(name, block.end);
-            let store = self.durable().store();
-            (block, store.map(|store| store.write(batch)))
+            batch.put_counter(name, *next);
+            (start..*next, store.map(|store| store.write(batch)))
         };
-        if let Some(written) = written {
-            written.await?;
+        if let Some((store, written)) = store.zip(written)
+            && let Err(error) = written.await
+            && !store.raise_counter_floor(block.end).await
+        {
+            // Nobody was given the block, and retries must not use up the counter.
+            if let Some(next) = lock(counters).get_mut(name).filter(|it| **it == block.end) {
+                *next = block.start;
+            }
+            return Err(error);
         }
         Ok(block)
     }

@@ -12,10 +12,11 @@ use super::outbox::{Outbox, Outgoing};
 use super::participants::Participants;
 use super::sources::SourceWatch;
 use super::{Refusal, Totals};
-use crate::call::{Call, Definition, Detail, Output, Turn};
-use crate::config::{GroupSettings, Member, MemberId};
+use crate::call::{Call, Definition, Detail, Output, Turn, Urgency};
+use crate::config::{ControlKey, GroupSettings, Member, MemberId};
 use crate::policy::{GrantId, GrantPolicy, GroupKey, GroupPolicy, MemberPolicy, Roster, Writer};
 use crate::wire::MediaKind;
+use crate::wire::mcv::{Field, Indicator, Kind, Message};
 
 /// Who owns a group's definition.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -201,7 +202,8 @@ impl Changing<'_> {
         let result = act(&mut call.turn(definition, self.now), definition);
         for output in call.take_outputs() {
             match output {
-                Output::Send(to, message) => {
+                Output::Send(to, mut message) => {
+                    message.fields.extend(declaration(call, &message));
                     let to = definition
                         .member(to.as_str())
                         .filter(|_| !outbox.is_muted)
@@ -318,27 +320,47 @@ pub(super) fn merged(present: &[Member], defined: &[Member]) -> Vec<Member> {
 
 /// Refuses the first of `defined` that would receive at the address of another of `members`.
 pub(super) fn check_clashes(members: &[Member], defined: &[Member]) -> Result<(), Refusal> {
-    let addresses =
-        |member: &Member| std::iter::once(member.video).chain(member.audio.as_deref().copied());
-    let mut sharing: HashMap<SocketAddr, Vec<&Member>> = defined
+    #[derive(PartialEq, Eq, Hash)]
+    enum Claim<'a> {
+        Address(SocketAddr),
+        Key(&'a ControlKey),
+    }
+    fn claims(member: &Member) -> impl Iterator<Item = Claim<'_>> {
+        let addresses = member.destinations().map(|(_, at)| Claim::Address(at));
+        addresses.chain(member.control_key.as_deref().map(Claim::Key))
+    }
+    let mut sharing: HashMap<Claim, Vec<&Member>> = defined
         .iter()
-        .flat_map(addresses)
-        .map(|address| (address, Vec::new()))
+        .flat_map(claims)
+        .map(|claim| (claim, Vec::new()))
         .collect();
-    for member in members.iter().filter(|member| member.role.receives()) {
-        for address in addresses(member) {
+    for member in members {
+        for claim in claims(member) {
             sharing
-                .entry(address)
+                .entry(claim)
                 .and_modify(|others| others.push(member));
         }
     }
     for member in defined {
-        let others = addresses(member).flat_map(|address| &sharing[&address]);
+        let others = claims(member).flat_map(|claim| &sharing[&claim]);
         if let Some(fault) = member.clash(others.copied()) {
             return Err(Refusal::Clash(member.id.clone(), fault));
         }
     }
     Ok(())
+}
+
+/// Lets a receiver tell the stream of a member in an emergency from the others in that call.
+fn declaration(call: &Call, message: &Message) -> Option<Field> {
+    if message.kind != Kind::MediaTransmissionNotification {
+        return None;
+    }
+    let transmitter: MemberId = message.transmitting_user()?.parse().ok()?;
+    match call.declared().get(&transmitter)? {
+        Urgency::Normal => None,
+        Urgency::ImminentPeril => Some(Field::Declared(Indicator::IMMINENT_PERIL)),
+        Urgency::Emergency => Some(Field::Declared(Indicator::EMERGENCY)),
+    }
 }
 
 fn place(members: &[Member], id: &MemberId) -> Result<usize, usize> {

@@ -22,6 +22,6 @@ pub(crate) use durable::Durable;
 pub(crate) use group::{Group, Origin};
 pub(crate) use log_limit::LogLimit;
 pub(crate) use node::Node;
-pub(crate) use port::{Counts, Port, Sockets, relay_ssrc};
+pub(crate) use port::{Counts, Port, Sockets};
 pub(crate) use refusal::Refusal;
 pub(crate) use registry::{Registry, Totals};

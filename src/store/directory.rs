@@ -55,7 +55,11 @@ impl Directory {
         &self.path
     }
 
-    fn open(&self, name: &str, create: bool) -> io::Result<File> {
+    pub fn sync(&self) -> io::Result<()> {
+        self.locked.sync_all()
+    }
+
+    pub fn open(&self, name: &str, create: bool) -> io::Result<File> {
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(create).mode(0o600);
         options.open(self.path.join(name))
@@ -75,7 +79,7 @@ impl Directory {
         };
         fill().map_err(io::Error::other)?;
         fs::rename(self.path.join(UNFINISHED), self.path.join(DATABASE))?;
-        self.locked.sync_all()
+        self.sync()
     }
 
     /// Verifies every page and hands the database to `read`, all without writing to it.
@@ -103,9 +107,14 @@ impl Directory {
     }
 
     pub fn read_journal(&self) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(journal::BYTES);
-        match File::open(self.path.join(JOURNAL)) {
-            Ok(file) => drop(file.take(journal::BYTES as u64).read_to_end(&mut bytes)?),
+        self.read(JOURNAL, journal::BYTES)
+    }
+
+    /// Up to `most` bytes of a file, and none if it is missing.
+    pub fn read(&self, name: &str, most: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(most);
+        match File::open(self.path.join(name)) {
+            Ok(file) => drop(file.take(most as u64).read_to_end(&mut bytes)?),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => return Err(error),
         }

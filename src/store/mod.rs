@@ -6,6 +6,7 @@ mod error;
 mod format;
 mod health;
 mod journal;
+mod mark;
 mod overlay;
 #[cfg(test)]
 mod tests;
@@ -30,6 +31,7 @@ pub(crate) use format::{Batch, Contents};
 use health::Health;
 pub(crate) use health::{Condition, PATIENCE};
 use journal::Journal;
+use mark::Mark;
 use writer::{Job, Writer};
 
 /// The longest that an answer waits for a call to reach the disk.
@@ -40,6 +42,7 @@ pub(crate) struct Store {
     shared: Arc<Shared>,
     jobs: Sender<Job>,
     thread: Option<JoinHandle<()>>,
+    counter_floor: u64,
 }
 
 /// What the control thread and the writer share. The writer does no I/O under these locks.
@@ -72,6 +75,7 @@ impl Store {
         let (mut contents, mut rows) = directory.inspect(format::read)?;
         let replay = journal::replay(&directory.read_journal()?, &mut rows);
         contents.calls = format::decode_calls(&rows.calls)?;
+        let counter_floor = Mark::read(&directory)?;
         let shared = Arc::new(Shared {
             journal: Mutex::new(Journal::resume(directory.open_journal()?, replay)),
             health: Mutex::new(Health::new(directory.path())),
@@ -79,13 +83,16 @@ impl Store {
             directory,
         });
         let (jobs, queue) = mpsc::channel();
-        let writer = Writer::new(shared.clone());
+        // A store without the file still opens on a full disk.
+        let mark = Mark::open(&shared.directory, counter_floor).ok();
+        let writer = Writer::new(shared.clone(), mark);
         let thread = thread::Builder::new().name("store".into());
         let thread = Some(thread.spawn(move || writer.run(&queue))?);
         let store = Self {
             shared,
             jobs,
             thread,
+            counter_floor,
         };
         Ok((store, contents))
     }
@@ -100,6 +107,18 @@ impl Store {
         // Without a writer the job is dropped, and `outcome` tells.
         let _ = self.jobs.send(Job::Write(batch, reply));
         async { outcome.await.unwrap_or(Err(WriteError::Stopped)) }
+    }
+
+    /// Where every counter starts in this run, at the least.
+    pub fn counter_floor(&self) -> u64 {
+        self.counter_floor
+    }
+
+    /// Raises the floor for later runs, which works on a full disk too. True once it is on the disk.
+    pub async fn raise_counter_floor(&self, to: u64) -> bool {
+        let (reply, outcome) = oneshot::channel();
+        let _ = self.jobs.send(Job::Mark(to, reply));
+        outcome.await.unwrap_or(false)
     }
 
     /// Keeps a group's call, or that it has none. On return it outlives the process.

@@ -8,6 +8,7 @@ use redb::{Database, ReadableTable, WriteTransaction};
 use tokio::sync::oneshot;
 
 use super::format::Change;
+use super::mark::Mark;
 use super::{Batch, Shared, WriteError};
 
 /// How often the calls are tried while the disk fails.
@@ -17,11 +18,13 @@ pub(super) enum Job {
     Write(Batch, oneshot::Sender<Result<(), WriteError>>),
     /// The journal has something new.
     Calls,
+    Mark(u64, oneshot::Sender<bool>),
     Stop,
 }
 
 pub(super) struct Writer {
     shared: Arc<Shared>,
+    mark: Option<Mark>,
     /// `None` until the first write, and after a failure: `redb` takes no write after one.
     database: Option<Database>,
     /// Takes back the writes that were refused: a commit can fail and reach the disk all the same.
@@ -31,9 +34,10 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub fn new(shared: Arc<Shared>) -> Self {
+    pub fn new(shared: Arc<Shared>, mark: Option<Mark>) -> Self {
         Self {
             shared,
+            mark,
             database: None,
             undo: Vec::new(),
             retry_at: None,
@@ -56,6 +60,10 @@ impl Writer {
                         replies.push(reply);
                     }
                     Job::Calls => {}
+                    Job::Mark(to, reply) => {
+                        let mark = self.mark.as_mut();
+                        let _ = reply.send(mark.is_some_and(|mark| mark.raise(to).is_ok()));
+                    }
                     Job::Stop => stopping = true,
                 }
             }

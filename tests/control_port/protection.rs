@@ -84,7 +84,8 @@ fn a_key_shows_in_no_reply_log_or_metric() {
     let key = BASE64_STANDARD_NO_PAD.encode(KEY);
     let mut shown = String::new();
     for (control_key, status) in [
-        (json!(key), 201),
+        (json!(key), 409),
+        (json!(key[..36].to_owned() + "AA"), 201),
         (json!(key[..36]), 400),
         (json!([key]), 400),
     ] {
@@ -122,6 +123,60 @@ fn the_two_directions_of_a_key_cannot_be_given_one_ssrc() {
         "control_key": BASE64_STANDARD_NO_PAD.encode(KEY), "control_ssrc": member.ssrc});
     let reply = relay.api.put("/v1/groups/g/members/listener", definition);
     assert!(reply.expect(400).text.contains("relay_ssrc"));
+}
+
+#[test]
+fn members_of_a_group_share_neither_key_nor_control_address() {
+    let relay = setup().start();
+    let other = add_group(&relay, "g");
+    let member = keyed(&relay);
+    let (video, free) = (
+        member.video.rtcp().address(),
+        member.control.rtcp().address(),
+    );
+    for (field, control, key) in [
+        (
+            "control_key",
+            free,
+            json!(BASE64_STANDARD_NO_PAD.encode(KEY)),
+        ),
+        ("control", other.control.address(), json!(null)),
+    ] {
+        let definition =
+            json!({"video": video, "role": "send_only", "control": control, "control_key": key});
+        let reply = relay.api.put("/v1/groups/g/members/b", definition);
+        assert_eq!(reply.expect(409).json()["field"], field);
+    }
+}
+
+#[test]
+fn starts_on_a_full_disk_answer_with_fresh_indices() {
+    let directory = tempfile::tempdir().unwrap();
+    let (mut indices, mut member) = (Vec::new(), None);
+    for limit in ["unlimited", "4096", "4096", "unlimited"] {
+        let limit_flag = format!("--fsize={limit}:");
+        let setup = setup().store(directory.path());
+        let relay = setup.under(&["prlimit", &limit_flag]).start();
+        let (_, member) = member.get_or_insert_with(|| (add_group(&relay, "g"), keyed(&relay)));
+        if limit != "unlimited" {
+            relay.api.put("/v1/groups/more", json!({})).expect(507);
+        }
+        member.server = relay.control;
+        member.send(request());
+        let datagram = loop {
+            let (datagram, from) = member.control.receive_from();
+            if from == relay.control {
+                break datagram;
+            }
+        };
+        let index = datagram[..datagram.len() - 4].last_chunk().unwrap();
+        indices.push(u32::from_be_bytes(*index));
+    }
+    assert!(indices.is_sorted_by(|a, b| a < b), "{indices:?}");
+
+    std::fs::write(directory.path().join("counters.mark"), [1; 12]).unwrap();
+    let failure = setup().store(directory.path()).try_start().err().unwrap();
+    assert!(failure.stderr.contains("counters.mark"), "{failure:?}");
 }
 
 #[test]

@@ -133,7 +133,7 @@ fn only_its_owner_can_read_the_store() {
     let site = Site::used(Signal::SIGKILL);
     let mode = |path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
     assert_eq!(mode(site.store()), 0o700);
-    assert!(site.files().into_keys().map(mode).eq([0o600, 0o600]));
+    assert!(site.files().into_keys().map(mode).eq([0o600; 3]));
 }
 
 /// The fixture stands for the stores in use. Never write it anew; a new format adds another.

@@ -208,3 +208,19 @@ fn replies_sent_back_keep_a_key_that_they_never_show() {
         "no key",
     );
 }
+
+#[test]
+fn a_new_offer_keeps_the_key_until_told_otherwise() {
+    let (relay, handset) = (relay_with_group(), endpoints());
+    let offer = handset_offer(&handset, "");
+    let keyed = format!("m?control_key={}&control_mki=7", "A".repeat(38));
+    put_offer(&relay, &keyed, &offer).expect(201);
+    put_offer(&relay, "m", &offer).expect(200);
+    let reply = put_offer(&relay, "m", &video_offer(handset[0].address()));
+    refused(reply, 400, "control_protected", "no MCVideo line");
+    let kept = member(&relay, "m");
+    assert_eq!(kept["control_protected"], true);
+    assert_eq!(kept["control_mki"], 7);
+    put_offer(&relay, "m?control_protected=false", &offer).expect(200);
+    assert!(member(&relay, "m")["control_protected"].is_null());
+}

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::repeat::Repeat;
 use super::{LATE, Output, Ssrcs, Verdict};
-use crate::wire::mcv::{Field, Kind, Message};
+use crate::call::Urgency;
+use crate::wire::mcv::{Field, Indicator, Kind, Message};
 
 /// Streams kept track of, ended ones included. Past it the oldest is forgotten.
 const MAX_STREAMS: usize = 1024;
@@ -17,6 +18,8 @@ pub(crate) struct Stream {
     pub user: String,
     pub ssrcs: Ssrcs,
     pub reception: Reception,
+    /// What its transmitter has declared.
+    pub urgency: Urgency,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -174,6 +177,9 @@ impl Receptions {
     fn notified(&mut self, message: &Message, now: Instant, out: &mut Vec<Output>) -> Verdict {
         let manual = message.manual_reception() == Some(true);
         if let Some(machine) = self.live().find(|machine| machine.is_named_by(message)) {
+            if !precedes(message.sequence(), machine.sequence) {
+                machine.stream.urgency = urgency_of(message);
+            }
             if precedes(machine.sequence, message.sequence()) {
                 machine.sequence = message.sequence();
             }
@@ -212,6 +218,7 @@ impl Receptions {
             user: message.transmitting_user()?.to_owned(),
             ssrcs: Ssrcs::of(message),
             reception,
+            urgency: urgency_of(message),
         };
         if self.machines.len() == MAX_STREAMS {
             let ended = self.machines.iter().position(|machine| !machine.is_live());
@@ -229,6 +236,14 @@ impl Receptions {
 
     fn live(&mut self) -> impl Iterator<Item = &mut Machine> {
         self.machines.iter_mut().filter(|machine| machine.is_live())
+    }
+}
+
+fn urgency_of(notification: &Message) -> Urgency {
+    match notification.declared() {
+        Some(bits) if bits.contains(Indicator::EMERGENCY) => Urgency::Emergency,
+        Some(bits) if bits.contains(Indicator::IMMINENT_PERIL) => Urgency::ImminentPeril,
+        _ => Urgency::Normal,
     }
 }
 

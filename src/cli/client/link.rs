@@ -7,7 +7,7 @@ use super::args::{Args, Path};
 use super::ports::Port;
 use super::protection::Protection;
 use super::tally::{Dropped, Tally};
-use crate::control::relay_ssrc;
+use crate::config::relay_ssrc;
 use crate::wire::Ssrc;
 use crate::wire::mcv::{self, Message, VideoSsrcField};
 

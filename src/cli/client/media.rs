@@ -11,6 +11,7 @@ use super::camera::Camera;
 use super::player::Player;
 use super::ports::{Arrival, Pair, Port, above};
 use super::tally::{Dropped, Passed};
+use crate::call::Urgency;
 use crate::call::participant::{Participant, Reception, Ssrcs, State, Stream};
 use crate::wire::{MediaKind, Ssrc, rtcp, rtp};
 
@@ -63,6 +64,18 @@ impl Bridge {
 
     fn playing(&self, ssrc: Ssrc) -> Option<usize> {
         (self.players.iter()).position(|player| player.stream() == Some(ssrc))
+    }
+
+    /// The player with the least urgent stream, if this one is more urgent.
+    fn outranked(&self, ssrc: Ssrc, participant: &Participant) -> Option<usize> {
+        let urgency = |ssrc| {
+            let mut streams = participant.streams();
+            let stream = streams.find(|stream| of(self.kind, stream.ssrcs) == ssrc);
+            stream.map_or(Urgency::Normal, |stream| stream.urgency)
+        };
+        let played = self.players.iter().map(|player| urgency(player.stream()));
+        let (least, index) = played.zip(0..).min()?;
+        (least < urgency(Some(ssrc))).then_some(index)
     }
 
     fn relay_rtcp(&self, compound: &mut [u8]) -> Result<Passed, Dropped> {
@@ -195,6 +208,11 @@ impl Media {
         let suits = |index| partner.is_none() || is_free(video, index);
         (bridge.playing(ssrc).filter(|&index| suits(index)))
             .or_else(|| candidates.find(|&index| is_free(bridge, index) && suits(index)))
+            .or_else(|| {
+                bridge
+                    .outranked(ssrc, participant)
+                    .filter(|&index| suits(index))
+            })
     }
 
     /// Lets the camera through exactly while there is a grant.

@@ -5,9 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use super::protection::Protection;
-use super::ssrc::{member_ssrc, relay_ssrc};
 use super::{Counts, Dropped};
-use crate::config::{GroupId, Member, MemberId};
+use crate::config::{GroupId, Member, MemberId, member_ssrc, relay_ssrc};
 use crate::wire::mcv::{self, Message, VideoSsrcField};
 use crate::wire::{Ssrc, rtcp};
 

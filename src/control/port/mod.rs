@@ -6,7 +6,6 @@ mod indices;
 mod protection;
 mod serve;
 mod sockets;
-mod ssrc;
 #[cfg(test)]
 mod tests;
 
@@ -23,8 +22,6 @@ pub(crate) use counts::Counts;
 use counts::Dropped;
 use gate::Gate;
 pub(crate) use sockets::Sockets;
-pub(super) use ssrc::check_control_ssrc;
-pub(crate) use ssrc::relay_ssrc;
 
 pub(crate) struct Port {
     sockets: Sockets,

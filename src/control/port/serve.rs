@@ -29,7 +29,7 @@ impl Node {
     pub async fn open_port(self: &Arc<Self>) -> io::Result<JoinSet<()>> {
         let mut tasks = JoinSet::new();
         if self.durable().store().is_some() {
-            // A full disk must not keep the relay from starting. The task tries again, and logs.
+            // A failing disk must not keep the relay from starting. The task tries again, and logs.
             let _ = self.reserve_indices().await;
             tasks.spawn(self.clone().keep_indices());
         } else {

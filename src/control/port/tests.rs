@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::indices::{BLOCK, Indices};
 use super::*;
-use crate::config::{GroupId, Member};
+use crate::config::{GroupId, Member, relay_ssrc};
 use crate::wire::Ssrc;
 use crate::wire::mcv::{Kind, Message};
 use crate::wire::srtcp::Cipher;

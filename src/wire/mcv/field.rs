@@ -90,6 +90,8 @@ pub enum Field {
     /// The Reception Mode.
     ManualReception(bool),
     VideoSsrc(Ssrc),
+    /// Our extension: what the transmitter has declared, where the Indicator is the whole call's.
+    Declared(Indicator),
     Unknown {
         id: u8,
         value: Vec<u8>,
@@ -135,6 +137,7 @@ impl Field {
             21 => Self::FunctionalAlias(text()?),
             22 => Self::ManualReception(flag()?),
             23 | 24 => Self::VideoSsrc(ssrc()?),
+            191 => Self::Declared(Indicator(number()?)),
             _ => Self::Unknown {
                 id,
                 value: value.to_vec(),
@@ -173,6 +176,7 @@ impl Field {
             Self::FunctionalAlias(alias) => put(21, alias.as_bytes()),
             Self::ManualReception(manual) => put(22, &[0, u8::from(*manual)]),
             Self::VideoSsrc(ssrc) => put(video_ssrc as u8, &spared(ssrc.0.to_be_bytes())),
+            Self::Declared(indicator) => put(191, &indicator.0.to_be_bytes()),
             Self::Unknown { id, value } => put(*id, value),
         }
     }

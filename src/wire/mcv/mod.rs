@@ -87,6 +87,7 @@ impl Message {
         user -> &str: Field::User(user) => user.as_str();
         sequence -> u16: Field::Sequence(number) => *number;
         indicator -> Indicator: Field::Indicator(indicator) => *indicator;
+        declared -> Indicator: Field::Declared(indicator) => *indicator;
         audio_ssrc -> Ssrc: Field::AudioSsrc(ssrc) => *ssrc;
         video_ssrc -> Ssrc: Field::VideoSsrc(ssrc) => *ssrc;
         result -> bool: Field::Result(granted) => *granted;

@@ -1,6 +1,6 @@
 //! The SSRCs in the headers of control messages.
 
-use crate::config::{Fault, GroupId, Member};
+use super::{Fault, GroupId, Member};
 use crate::wire::Ssrc;
 
 /// The SSRC that members put in their messages to this group: the relay's `mc_transmission_ssrc`.
@@ -13,7 +13,7 @@ pub(crate) fn relay_ssrc(group: &GroupId) -> Ssrc {
 }
 
 /// The SSRC in the relay's messages to a member.
-pub(super) fn member_ssrc(group: &GroupId, member: &Member) -> Ssrc {
+pub(crate) fn member_ssrc(group: &GroupId, member: &Member) -> Ssrc {
     member.control_ssrc.unwrap_or(Ssrc(!relay_ssrc(group).0))
 }
 
