@@ -1,6 +1,7 @@
 //! On-network calls: who may transmit in a group. No I/O; the time is an argument.
 
 mod arbiter;
+pub(crate) mod feedback;
 pub(crate) mod participant;
 mod server;
 

@@ -11,6 +11,7 @@ use super::group::{Changing, Surroundings};
 use super::outbox::{Outgoing, Report};
 use super::participants::Traffic;
 use super::{Group, Origin, Refusal};
+use crate::call::feedback::LinkQuality;
 use crate::call::{Definition, Detail, EndCause, Saved, Turn};
 use crate::config::{GroupId, GroupSettings, Listen, Member, MemberId};
 use crate::media::Notice;
@@ -170,6 +171,17 @@ impl Registry {
                 }
             }
         }
+    }
+
+    /// Every accepted report of `receiver` on the video of `transmitter` passes through here.
+    fn link_reported(
+        &mut self,
+        group: &GroupId,
+        transmitter: &MemberId,
+        receiver: &MemberId,
+        link: LinkQuality,
+    ) {
+        let _ = (group, transmitter, receiver, link);
     }
 
     fn count_flow(&mut self, grant: GrantId, quiet: Option<Duration>, now: Instant) {

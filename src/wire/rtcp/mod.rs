@@ -1,5 +1,7 @@
 //! The start of an RTCP packet (RFC 3550 6.4), which SRTCP also leaves in the clear.
 
+pub(crate) mod feedback;
+
 use super::Ssrc;
 
 const SENDER_REPORT: u8 = 200;
