@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
 use mcrelay::policy::{GrantPolicy, GroupKey, GroupPolicy, MemberPolicy, Roster, Writer};
 use mcrelay::wire::rtp::Header;
-use mcrelay::wire::{Dscp, MediaKind, Ssrc};
+use mcrelay::wire::{MediaKind, Ssrc};
 
 const MEMBERS: u32 = 20;
 const TABLE_SIZES: [u32; 3] = [100, 1_000, 10_000];
@@ -33,14 +33,7 @@ fn grant(writer: &mut Writer, group: u32, roster: Roster, member: usize) {
         member,
         MemberPolicy::at(address(group, member as u32)),
     )];
-    writer.publish(
-        GroupKey(group.into()),
-        GroupPolicy {
-            roster,
-            dscp: Dscp::DEFAULT,
-            grants,
-        },
-    );
+    writer.publish(GroupKey(group.into()), GroupPolicy::new(roster, grants));
 }
 
 fn table_of(groups: u32) -> Writer {

@@ -87,7 +87,7 @@ impl Relay {
             control: sockets.addresses().to_vec(),
             api,
         };
-        let mut registry = Registry::new(listen.clone(), writer);
+        let mut registry = Registry::new(listen.clone(), config.workers.cache_bytes, writer);
         let origin = Origin::Config(config.path.map(Arc::from));
         registry.hold();
         for group in config.groups {

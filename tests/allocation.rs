@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use mcrelay::media::{EngineChoice, Settings, Workers};
 use mcrelay::policy::{GrantPolicy, GroupKey, GroupPolicy, MemberPolicy, Writer};
 use mcrelay::wire::rtp::Header;
-use mcrelay::wire::{Dscp, MediaKind, Ssrc};
+use mcrelay::wire::{MediaKind, Ssrc};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 
 #[global_allocator]
@@ -44,11 +44,10 @@ fn relay_and_count(engine: EngineChoice, zero_copy: bool, worker_count: usize) {
         .map(|socket| MemberPolicy::at(socket.local_addr().unwrap()))
         .collect();
     let id = writer.new_grant().unwrap();
-    let policy = GroupPolicy {
-        roster: writer.roster(&members),
-        dscp: Dscp::DEFAULT,
-        grants: vec![GrantPolicy::new(id, 0, members[0])],
-    };
+    let policy = GroupPolicy::new(
+        writer.roster(&members),
+        vec![GrantPolicy::new(id, 0, members[0])],
+    );
     writer.publish(GroupKey(1), policy);
     let any_port = vec!["127.0.0.1:0".parse().unwrap()];
     let settings = Settings {
@@ -60,6 +59,8 @@ fn relay_and_count(engine: EngineChoice, zero_copy: bool, worker_count: usize) {
         segmentation: true,
         zero_copy,
         split_receivers: 2,
+        cache_bytes: 1 << 20,
+        join_kbps: 16_000,
         max_packet_bytes: 1500,
         // Few enough that each is used many times: one that went missing would stall the test.
         packet_buffers: 256,

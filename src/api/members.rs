@@ -258,7 +258,13 @@ pub(super) async fn put_member(
         {
             keep_protection(present, &mut keys)?;
         }
-        let member = read(id.as_str(), keys, group)?;
+        let mut member = read(id.as_str(), keys, group)?;
+        if let Some(offer) = &offer
+            && member.parameter_sets.is_none()
+            && group.is_some_and(|group| group.settings.media == crate::config::Media::Clear)
+        {
+            member.parameter_sets = offer.parameter_sets().map(Box::new);
+        }
         let accepted = offer
             .map(|offer| offer.accept(&member, listen))
             .transpose()?;

@@ -26,7 +26,7 @@ const RESIDENCE_BOUNDS_US: [u64; 13] = [
 type Reader = fn(&WorkerCounters) -> u64;
 
 /// Each is given as `mcrelay_NAME_total` and as `mcrelay_worker_NAME_total`.
-const WORKER_COUNTERS: [(&str, &str, Reader); 10] = [
+const WORKER_COUNTERS: [(&str, &str, Reader); 15] = [
     (
         "packets_received",
         "Datagrams read from the media sockets.",
@@ -64,8 +64,33 @@ const WORKER_COUNTERS: [(&str, &str, Reader); 10] = [
     ),
     (
         "receive_rearms",
-        "Times a multishot receive ended and was started again.",
+        "Times receiving stopped for want of buffers and was started again.",
         |c| c.receive_rearms,
+    ),
+    (
+        "feedback_packets",
+        "Receivers' RTCP datagrams passed to the control plane.",
+        |c| c.feedback_packets,
+    ),
+    (
+        "retransmitted_packets",
+        "Packets sent again from the cache.",
+        |c| c.retransmitted_packets,
+    ),
+    (
+        "retransmit_misses",
+        "Packets asked for again that the cache lacked.",
+        |c| c.retransmit_misses,
+    ),
+    (
+        "instant_joins",
+        "New receivers served from the cache.",
+        |c| c.instant_joins,
+    ),
+    (
+        "switches",
+        "Changes of transmitter for continuous members.",
+        |c| c.switches,
     ),
 ];
 
@@ -80,6 +105,7 @@ struct Reading {
     messages: Counts,
     store: Condition,
     set_aside: usize,
+    cache_bytes: usize,
 }
 
 /// Read the metrics
@@ -95,6 +121,7 @@ pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
         segmentation: workers.engine().segmentation,
         workers: workers.counters(),
         residence: workers.residence(),
+        cache_bytes: workers.cache_bytes(),
         totals,
         messages: node.port().counts(),
         store: node
@@ -210,6 +237,11 @@ impl Reading {
         let totals = self.totals;
         for (name, help, value) in [
             ("groups", "Groups defined.", totals.groups),
+            (
+                "cache_bytes",
+                "Memory that the video caches hold.",
+                self.cache_bytes,
+            ),
             ("members", "Members in all groups.", totals.members),
             (
                 "transmitters",

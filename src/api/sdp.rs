@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use super::Problem;
 use super::extract::parameters;
 use crate::call::{Ask, Outcome};
-use crate::config::{Fault, GroupId, Listen, Member, MemberId, relay_ssrc};
+use crate::config::{Fault, GroupId, Listen, Member, MemberId, ParameterSets, relay_ssrc};
 use crate::control::Node;
 use crate::policy::Source;
 use crate::wire::MediaKind;
@@ -103,6 +103,10 @@ impl Negotiation {
             }
         }
         Ok(this)
+    }
+
+    pub fn parameter_sets(&self) -> Option<ParameterSets> {
+        ParameterSets::usable(self.offer.video.parameter_sets())
     }
 
     fn streams(&self) -> impl Iterator<Item = &Stream> {

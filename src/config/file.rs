@@ -101,6 +101,8 @@ struct Reader<'d> {
     faults: Vec<(Option<usize>, Fault)>,
     /// `None` if `[listen]` is at fault, so that members are not blamed for it.
     listen: Option<Listen>,
+    /// `None` unless `[workers]` is there and readable.
+    cache_bytes: Option<usize>,
     /// Where each id first stood.
     group_ids: HashMap<GroupId, usize>,
     groups: usize,
@@ -253,10 +255,13 @@ impl Reader<'_> {
         }
         config.token = token.flatten();
 
+        let mut cache_bytes = None;
         self.section(root, "workers", |workers: WorkerSettings, faults| {
+            cache_bytes = Some(workers.cache_bytes);
             workers.check(faults);
             config.workers = workers;
         });
+        self.cache_bytes = cache_bytes;
         self.section(root, "control", |control, _| config.control = control);
         self.section(root, "store", |table: StoreTable, faults| {
             match table.resolve(directory) {
@@ -346,6 +351,11 @@ impl Reader<'_> {
             }
             let own_ssrc = group.and_then(|group| super::check_control_ssrc(&group.id, &member));
             self.report(table, own_ssrc);
+            let cache_bytes = self.cache_bytes.unwrap_or(usize::MAX);
+            self.report(
+                table,
+                group.and_then(|group| member.video_fault(group, cache_bytes)),
+            );
             members.push(member);
         }
         members

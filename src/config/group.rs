@@ -228,6 +228,12 @@ pub struct Member {
     /// Whether it may start and end the transmissions of others.
     #[serde(default)]
     pub may_request_remote: bool,
+    #[serde(default)]
+    pub switching: super::Switching,
+    /// Its parameter sets in base64, if it sends them only in its SDP.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub parameter_sets: Option<Box<super::ParameterSets>>,
 }
 
 impl Member {

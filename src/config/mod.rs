@@ -23,6 +23,7 @@ mod syntax;
 mod token;
 mod tree;
 mod value;
+mod video;
 mod workers;
 
 use std::{
@@ -42,6 +43,7 @@ pub use rules::{
 pub(crate) use ssrc::{check_control_ssrc, member_ssrc, relay_ssrc};
 pub use token::Token;
 pub use tree::from_json;
+pub use video::{ParameterSets, Switching};
 pub use workers::WorkerSettings;
 
 use crate::media;
@@ -101,6 +103,8 @@ impl Config {
             batch_window: Duration::from_micros(workers.batch_window_us),
             segmentation: workers.segmentation,
             zero_copy: workers.zero_copy,
+            cache_bytes: workers.cache_bytes,
+            join_kbps: workers.join_kbps,
             split_receivers: workers.split_receivers,
             max_packet_bytes: workers.max_packet_bytes,
             packet_buffers: workers.packet_buffers,

@@ -20,6 +20,10 @@ pub struct WorkerSettings {
     pub batch_window_us: u64,
     pub segmentation: bool,
     pub zero_copy: bool,
+    #[serde(deserialize_with = "bounded::<_, _, 0, { 16 << 30 }>")]
+    pub cache_bytes: usize,
+    #[serde(deserialize_with = "bounded::<_, _, 100, 10_000_000>")]
+    pub join_kbps: u32,
     #[serde(deserialize_with = "bounded::<_, _, 0, 10_000>")]
     pub split_receivers: usize,
     #[serde(deserialize_with = "bounded::<_, _, 1500, 16_384>")]
@@ -40,6 +44,8 @@ impl Default for WorkerSettings {
             batch_window_us: 500,
             segmentation: true,
             zero_copy: false,
+            cache_bytes: 64 << 20,
+            join_kbps: 16_000,
             split_receivers: 256,
             max_packet_bytes: 2048,
             packet_buffers: 4096,

@@ -129,6 +129,12 @@ impl Registry {
                 return Err(Refusal::Invalid(member.id.clone(), faults));
             }
         }
+        // A change of the group's settings can make any member unworkable.
+        for member in &all {
+            if let Some(fault) = member.video_fault(settings, self.cache_bytes) {
+                return Err(Refusal::Invalid(member.id.clone(), vec![fault]));
+            }
+        }
         check_clashes(&all, defined)?;
         Ok(all)
     }

@@ -13,9 +13,10 @@ use super::participants::Participants;
 use super::sources::SourceWatch;
 use super::{Refusal, Totals};
 use crate::call::{Call, Definition, Detail, Output, Turn, Urgency};
-use crate::config::{ControlKey, GroupSettings, Member, MemberId};
+use crate::config::{ControlKey, GroupSettings, Media, Member, MemberId, Switching};
 use crate::policy::{GrantId, GrantPolicy, GroupKey, GroupPolicy, MemberPolicy, Roster, Writer};
 use crate::wire::MediaKind;
+use crate::wire::Ssrc;
 use crate::wire::mcv::{Field, Indicator, Kind, Message};
 
 /// Who owns a group's definition.
@@ -111,6 +112,25 @@ impl Group {
             .map_err(|_| Refusal::NoMember(self.settings.id.clone(), id.clone()))
     }
 
+    /// What continuous members see. It follows from the group's identifier, so a restart keeps it.
+    pub fn continuous_ssrc(&self, kind: MediaKind) -> Ssrc {
+        Ssrc(
+            crate::config::relay_ssrc(&self.settings.id)
+                .0
+                .wrapping_add(0x100 + kind as u32),
+        )
+    }
+
+    /// The transmitter that continuous members see, or are about to: the one of highest rank, and
+    /// of those the first to be granted.
+    pub fn featured(&self) -> Option<&MemberId> {
+        let transmitters = self.call.arbiter().transmitters().iter();
+        transmitters
+            .rev()
+            .max_by_key(|request| request.rank())
+            .map(|request| &request.member)
+    }
+
     pub(super) fn grant_of(&self, member: &MemberId) -> Option<GrantId> {
         self.grants
             .iter()
@@ -159,7 +179,7 @@ impl Group {
             let members: Vec<_> = self.members.iter().map(member_policy).collect();
             writer.roster(&members)
         });
-        let roster = roster.clone();
+        let (roster, featured) = (roster.clone(), self.featured());
         let grants = self.grants.iter().filter_map(|grant| {
             let place = place(&self.members, &grant.holder).ok()?;
             let (member, stream) = (&self.members[place], self.call.stream_of(&grant.holder)?);
@@ -167,6 +187,13 @@ impl Group {
                 video_ssrc: stream.required_ssrc(member, MediaKind::Video),
                 audio_ssrc: stream.required_ssrc(member, MediaKind::Audio),
                 excluded: self.call.excluded(self.definition(), stream),
+                is_featured: featured == Some(&grant.holder),
+                parameter_sets: member
+                    .parameter_sets
+                    .iter()
+                    .flat_map(|sets| sets.units())
+                    .cloned()
+                    .collect(),
                 ..GrantPolicy::new(grant.id, place, member_policy(member))
             })
         });
@@ -177,6 +204,8 @@ impl Group {
                 roster,
                 dscp,
                 grants: grants.collect(),
+                is_clear: self.settings.media == Media::Clear,
+                continuous_ssrcs: MediaKind::ALL.map(|kind| self.continuous_ssrc(kind)),
             },
         );
     }
@@ -376,5 +405,6 @@ pub(super) fn member_policy(member: &Member) -> MemberPolicy {
         via: member.via.as_deref().copied(),
         rtcp_mux: member.rtcp_mux,
         receives: member.role.receives(),
+        is_continuous: member.switching == Switching::Continuous,
     }
 }

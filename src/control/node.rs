@@ -157,6 +157,8 @@ impl Node {
 
     fn handle_notices(&self) -> usize {
         let (mut registry, workers, now) = (self.registry(), self.workers(), Instant::now());
+        workers.top_up_caches();
+        while workers.next_rtcp().is_some() {}
         let notices = std::iter::from_fn(|| workers.next_notice()).take(NOTICES_PER_TURN);
         notices.map(|notice| registry.notice(notice, now)).count()
     }

@@ -36,6 +36,7 @@ pub(crate) struct Totals {
 pub(crate) struct Registry {
     /// As bound, so that a port chosen by the kernel counts as the relay's own.
     listen: Listen,
+    pub(super) cache_bytes: usize,
     writer: Writer,
     /// Boxed, because the map's nodes are often half empty.
     groups: BTreeMap<GroupId, Box<Group>>,
@@ -47,9 +48,10 @@ pub(crate) struct Registry {
 }
 
 impl Registry {
-    pub fn new(listen: Listen, writer: Writer) -> Self {
+    pub fn new(listen: Listen, cache_bytes: usize, writer: Writer) -> Self {
         Self {
             listen,
+            cache_bytes,
             writer,
             groups: BTreeMap::new(),
             next_key: 0,
@@ -131,7 +133,10 @@ impl Registry {
     pub(super) fn notice(&mut self, notice: Notice, now: Instant) {
         // A notice may be older than the end of what it is about, and then needs nothing.
         match notice {
-            Notice::StreamStarted { grant, kind, ssrc } => {
+            Notice::Keyframe { .. } | Notice::KeyframeWanted { .. } | Notice::Gap { .. } => {}
+            Notice::StreamStarted {
+                grant, kind, ssrc, ..
+            } => {
                 self.around.sources.heard(grant, kind, ssrc);
                 if let Some((id, member)) = self.around.sources.holder(grant) {
                     let _ = self.turn(&id, now, |turn, _| turn.ssrc_heard(&member, kind, ssrc));

@@ -31,7 +31,7 @@ impl Site {
         let writer = Writer::new();
         Self {
             table: writer.table(),
-            registry: Registry::new(Listen::default(), writer),
+            registry: Registry::new(Listen::default(), 0, writer),
             now: Instant::now(),
         }
     }
@@ -73,6 +73,8 @@ impl Site {
             grant,
             kind: Video,
             ssrc: Ssrc(ssrc),
+            from: group.member(&member).unwrap().video,
+            worker: crate::media::WorkerId(0),
         };
         self.registry.notice(notice, self.now);
     }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::clock::Time;
 use crate::policy::{GrantId, MAX_GRANTS, Route};
-use crate::sys::{MAX_SEGMENTED_BYTES, MAX_SEGMENTS};
+use crate::sys::{MAX_SEGMENTS, ends_run};
 use crate::wire::MediaKind;
 use crate::wire::rtp::Header;
 
@@ -42,13 +42,6 @@ impl Run {
 
     fn segment_len(&self) -> usize {
         self.storage.packets.first().map_or(0, Bytes::len)
-    }
-
-    fn is_complete(&self) -> bool {
-        let (packets, segment_len) = (&self.storage.packets, self.segment_len());
-        packets.len() == MAX_SEGMENTS
-            || (packets.len() + 1) * segment_len > MAX_SEGMENTED_BYTES
-            || packets.last().is_some_and(|last| last.len() < segment_len)
     }
 }
 
@@ -143,7 +136,7 @@ impl Batcher {
 
         // Audio frames are single packets, and their marker means something else.
         let is_unfinished = is_video && !header.marker;
-        let is_complete = !self.segmentation || run.is_complete();
+        let is_complete = !self.segmentation || ends_run(&run.storage.packets);
         stream.unfinished = (is_unfinished && !is_complete).then_some((now, header.timestamp));
         let more_in_time = is_unfinished && now + stream.gap <= run.deadline;
         run.due = if more_in_time { run.deadline } else { now };
@@ -187,6 +180,13 @@ impl Batcher {
 
     pub fn close_all(&mut self) {
         self.close_where(|_| true);
+    }
+
+    /// Whether packets of this route's stream are still being gathered.
+    pub fn holds(&self, route: &Route) -> bool {
+        self.streams
+            .get(route.stream())
+            .is_some_and(|stream| stream.open.is_some())
     }
 
     pub fn next_ready(&mut self) -> Option<Run> {

@@ -1,6 +1,7 @@
 use super::*;
 use crate::policy::{GrantPolicy, GroupKey, GroupPolicy, MemberPolicy, Writer};
-use crate::wire::{Dscp, Ssrc};
+use crate::sys::MAX_SEGMENTED_BYTES;
+use crate::wire::Ssrc;
 
 const WINDOW: u64 = 500;
 
@@ -40,11 +41,10 @@ impl Bench {
     fn grant(&mut self, stream: u16, kind: MediaKind) -> Arc<Route> {
         let from = ([127, 0, 0, 1], 1000 + stream).into();
         let id = self.writer.new_grant().unwrap();
-        let policy = GroupPolicy {
-            roster: self.writer.roster(&[MemberPolicy::at(from)]),
-            dscp: Dscp::DEFAULT,
-            grants: vec![GrantPolicy::new(id, 0, MemberPolicy::at(from))],
-        };
+        let policy = GroupPolicy::new(
+            self.writer.roster(&[MemberPolicy::at(from)]),
+            vec![GrantPolicy::new(id, 0, MemberPolicy::at(from))],
+        );
         self.writer.publish(GroupKey(stream.into()), policy);
         let mut routes = Vec::with_capacity(1);
         self.writer

@@ -8,6 +8,14 @@ use std::time::{Duration, Instant};
 pub(super) struct Time(u64);
 
 impl Time {
+    pub fn from_nanos(nanos: u64) -> Self {
+        Self(nanos)
+    }
+
+    pub fn as_nanos(self) -> u64 {
+        self.0
+    }
+
     pub fn second(self) -> u32 {
         (self.0 / 1_000_000_000) as u32
     }

@@ -16,8 +16,8 @@ pub enum DropReason {
     NotGranted,
     /// From a transmitter, but not with the SSRC of its grant.
     WrongSsrc,
-    /// RTCP other than a transmitter's own report, description or goodbye.
-    RtcpUnhandled,
+    /// A member's RTCP that came too fast, or found the control plane's queue full.
+    FeedbackOverflow,
     /// The same packet again and again, as when relays point at each other.
     Loop,
     /// Granted, but nobody else in the group receives it.
@@ -39,7 +39,7 @@ impl DropReason {
         Self::UnknownSource,
         Self::NotGranted,
         Self::WrongSsrc,
-        Self::RtcpUnhandled,
+        Self::FeedbackOverflow,
         Self::Loop,
         Self::NoReceivers,
         Self::SocketOverflow,
@@ -55,7 +55,7 @@ impl DropReason {
             Self::UnknownSource => "unknown_source",
             Self::NotGranted => "not_granted",
             Self::WrongSsrc => "wrong_ssrc",
-            Self::RtcpUnhandled => "rtcp_unhandled",
+            Self::FeedbackOverflow => "feedback_overflow",
             Self::Loop => "loop",
             Self::NoReceivers => "no_receivers",
             Self::SocketOverflow => "socket_overflow",
@@ -111,11 +111,13 @@ macro_rules! counters {
 }
 
 counters! {
-    /// Datagrams read. Each is then relayed or dropped.
+    /// Datagrams read. Each is then relayed, taken as feedback or dropped.
     received,
     received_bytes,
     /// Datagrams admitted to at least one group.
     relayed,
+    /// RTCP datagrams that went to the control plane and no further.
+    feedback_packets,
     /// Replicas that the kernel accepted.
     sent,
     sent_bytes,
@@ -127,6 +129,13 @@ counters! {
     segmentation_fallbacks,
     /// Times that receiving stopped for want of buffers and was started again.
     receive_rearms,
+    /// Packets asked for again that were in the cache, and that were not.
+    retransmitted_packets,
+    retransmit_misses,
+    /// New receivers that were served from the cache.
+    instant_joins,
+    /// Times that continuous members changed to another transmitter.
+    switches,
 }
 
 impl Counters {

@@ -13,6 +13,7 @@ use super::ports::{Channel, Ports};
 use crate::policy::{Receiver, Route};
 use crate::sys::{Destination, Engine, MAX_DESTINATIONS, Outcome, Payload};
 use crate::wire::Dscp;
+use crate::wire::rtp::FIXED_HEADER_LEN;
 
 /// Routes and tunnels change, so a path that refused segmentation is asked again after this long.
 const SEGMENTATION_RETRY_SECONDS: u32 = 60;
@@ -31,30 +32,64 @@ pub(super) struct Share {
     pub of: u16,
 }
 
-/// Packets for a share of the receivers on a route.
+/// Which of a route's receivers. `joining` lists, sorted, those still being served from the cache.
+#[derive(Clone, Copy)]
+pub(super) enum Audience<'a> {
+    /// Those that get packets as they came.
+    Direct {
+        share: Share,
+        joining: &'a [SocketAddr],
+    },
+    Continuous {
+        joining: &'a [SocketAddr],
+    },
+    /// By its place among the receivers.
+    One(usize),
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Delivery<'a> {
     pub route: &'a Arc<Route>,
     pub from: SocketAddr,
     pub content: Content,
-    /// As in [`Payload::packets`].
+    /// As in [`Payload`].
     pub packets: &'a [Bytes],
-    pub share: Share,
+    pub headers: &'a [[u8; FIXED_HEADER_LEN]],
+    pub audience: Audience<'a>,
 }
 
 impl<'a> Delivery<'a> {
     /// Each with its place among the route's receivers.
     pub fn receivers(self) -> impl Iterator<Item = (usize, &'a Receiver)> {
         let Self {
-            route, from, share, ..
+            route,
+            from,
+            audience,
+            ..
         } = self;
-        route
-            .receivers()
-            .iter()
-            .enumerate()
+        let all = route.receivers();
+        let places = match audience {
+            Audience::One(place) => place..place + 1,
+            _ => 0..all.len(),
+        };
+        places
+            .clone()
+            .zip(&all[places])
             .filter(move |(_, receiver)| {
-                (u32::from(receiver.lot) * u32::from(share.of)) >> 16 == u32::from(share.index)
+                let (is_meant, joining) = match audience {
+                    Audience::Direct { share, joining } => {
+                        let index = (u32::from(receiver.lot) * u32::from(share.of)) >> 16;
+                        (
+                            !receiver.is_continuous && index == u32::from(share.index),
+                            joining,
+                        )
+                    }
+                    Audience::Continuous { joining } => (receiver.is_continuous, joining),
+                    Audience::One(_) => (true, &[][..]),
+                };
+                is_meant
                     && route.reaches(receiver, from)
+                    && joining.binary_search(&receiver.peer.address()).is_err()
             })
     }
 }
@@ -69,7 +104,7 @@ pub(super) struct FanOut<'a, E> {
 pub(super) struct Link<'a, E> {
     pub engine: E,
     pub ports: Ports,
-    counters: &'a Counters,
+    pub counters: &'a Counters,
 }
 
 impl<'a, E: Engine> FanOut<'a, E> {
@@ -151,10 +186,16 @@ impl<'a, E: Engine> FanOut<'a, E> {
             segmented,
             singly,
         } = self;
-        let Delivery { route, packets, .. } = delivery;
+        let Delivery {
+            route,
+            packets,
+            headers,
+            ..
+        } = delivery;
         let traffic_class = (route.dscp != Dscp::DEFAULT).then(|| route.dscp.traffic_class());
         let payload = Payload {
             packets,
+            headers,
             traffic_class,
         };
 
@@ -169,6 +210,7 @@ impl<'a, E: Engine> FanOut<'a, E> {
                 route,
                 Payload {
                     packets: packet,
+                    headers: headers.get(index..=index).unwrap_or_default(),
                     ..payload
                 },
                 singly,

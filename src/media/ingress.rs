@@ -18,12 +18,14 @@ pub(super) enum Admitted {
     Media(rtp::Header),
     /// RTCP in which a transmitter describes its stream, with the address that the stream has.
     SenderReport(SocketAddr),
+    /// A receiver's RTCP, which has gone to the control plane.
+    Feedback,
 }
 
 pub(super) struct Ingress {
     table: Arc<Table>,
     pub routes: Vec<Arc<Route>>,
-    notifier: Notifier,
+    pub notifier: Notifier,
     loop_guard: LoopGuard,
     watch: Watch,
 }
@@ -59,17 +61,12 @@ impl Ingress {
         }
         let local = datagram.local.unwrap_or(port.address.ip());
         let admitted = if port.channel == Channel::Rtcp || rtcp::is_rtcp(&datagram.bytes) {
-            self.admit_rtcp(datagram, port, local)?
+            self.admit_rtcp(datagram, port, local, now)?
         } else {
             self.admit_rtp(datagram, port.kind, local, now)?
         };
-        let from = match admitted {
-            Admitted::Media(_) => datagram.from,
-            Admitted::SenderReport(from) => from,
-        };
-        self.routes.retain(|route| route.has_audience(from));
-        if self.routes.is_empty() {
-            return Err(DropReason::NoReceivers);
+        if let Admitted::Feedback = admitted {
+            return Ok(admitted);
         }
         if !self.loop_guard.allows(datagram.from, &datagram.bytes, now) {
             self.routes.clear();
@@ -107,7 +104,8 @@ impl Ingress {
             {
                 peer.set_local(Some(local));
             }
-            self.watch.packet(route, ssrc, &mut self.notifier, now);
+            self.watch
+                .packet(route, from, ssrc, &mut self.notifier, now);
         }
         Ok(Admitted::Media(header))
     }
@@ -117,6 +115,7 @@ impl Ingress {
         datagram: &Datagram,
         port: &Port,
         local: IpAddr,
+        now: Time,
     ) -> Result<Admitted, DropReason> {
         let header = rtcp::Header::parse(&datagram.bytes).ok_or(DropReason::Malformed)?;
         // Members are known by their RTP address. RTCP comes from the next port up, or from there.
@@ -138,16 +137,18 @@ impl Ingress {
                 peer.set_rtcp_mux(from == exact);
             });
         }
-        if !header.describes_sender() {
-            return Err(
-                match self.reason(Refusal::NoGrant, exact, first.is_some()) {
-                    DropReason::UnknownSource => DropReason::UnknownSource,
-                    _ => DropReason::RtcpUnhandled,
-                },
-            );
+        let is_member = first.is_some() || self.table.has_any_port_member(exact);
+        // A transmitter's reports go there too: they carry its own feedback, and time round trips.
+        let member = first.or(below).unwrap_or(exact);
+        let is_passed = is_member && self.notifier.send_rtcp(datagram, port, member, now);
+        match (header.describes_sender(), is_member, is_passed) {
+            (true, ..) => {}
+            (_, false, _) => return Err(DropReason::UnknownSource),
+            (_, _, false) => return Err(DropReason::FeedbackOverflow),
+            _ => return Ok(Admitted::Feedback),
         }
         let mut refusal = Refusal::NoGrant;
-        for from in std::iter::once(first.or(below).unwrap_or(exact)).chain(second) {
+        for from in std::iter::once(member).chain(second) {
             match self
                 .table
                 .admit(from, port.kind, header.ssrc, &mut self.routes)

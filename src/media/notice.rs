@@ -2,18 +2,24 @@
 
 use std::hash::BuildHasher;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam::queue::ArrayQueue;
 
+use super::WorkerId;
 use super::clock::Time;
+use super::ports::{Channel, Port};
 use crate::policy::GrantId;
-use crate::sys::Doorbell;
+use crate::sys::{Datagram, Doorbell};
 use crate::wire::{MediaKind, Ssrc};
 
 const QUEUE_LEN: usize = 4096;
+const RTCP_QUEUE_LEN: usize = 1024;
+const MAX_RTCP_BYTES: usize = 1500;
+/// The most RTCP datagrams a second from one address, so that no member can crowd out the others.
+const RTCP_RATE: u16 = 500;
 /// The least time between two notices of refused packets: from one address, and from any.
 const REPEAT_GAP: Duration = Duration::from_millis(500);
 const REFUSAL_GAP: Duration = Duration::from_millis(2);
@@ -25,6 +31,18 @@ pub enum Notice {
         grant: GrantId,
         kind: MediaKind,
         ssrc: Ssrc,
+        from: SocketAddr,
+        worker: WorkerId,
+    },
+    /// A keyframe of a clear stream has passed.
+    Keyframe { grant: GrantId },
+    /// A receiver has joined, or continuous members wait to change to this stream.
+    KeyframeWanted { grant: GrantId },
+    /// Packets of a clear video stream are missing on the uplink. Each gap is told once.
+    Gap {
+        grant: GrantId,
+        first: u16,
+        count: u16,
     },
     /// A worker has begun to get a grant's video or audio. A `Silent` will match it, unless the grant
     /// ends first.
@@ -41,7 +59,28 @@ pub enum Notice {
     },
 }
 
+/// An RTCP or SRTCP datagram from a member. It is a copy, so no receive buffer waits on the reader.
+pub struct Rtcp {
+    pub from: SocketAddr,
+    /// The RTP address that goes with `from`.
+    pub member: SocketAddr,
+    pub kind: MediaKind,
+    /// It came to the RTP port.
+    pub muxed: bool,
+    pub local: IpAddr,
+    pub at: Instant,
+    bytes: [u8; MAX_RTCP_BYTES],
+    len: usize,
+}
+
+impl Rtcp {
+    pub fn packet(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}
+
 pub(super) struct Notices {
+    pub rtcp: ArrayQueue<Rtcp>,
     pub queue: ArrayQueue<Notice>,
     pub doorbell: Doorbell,
 }
@@ -50,6 +89,7 @@ impl Notices {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
             queue: ArrayQueue::new(QUEUE_LEN),
+            rtcp: ArrayQueue::new(RTCP_QUEUE_LEN),
             doorbell: Doorbell::new()?,
         })
     }
@@ -58,7 +98,10 @@ impl Notices {
 /// One worker's end of the queue.
 pub(super) struct Notifier {
     notices: Arc<Notices>,
+    pub worker: WorkerId,
     unannounced: bool,
+    /// For the addresses with each hash: a second, and their RTCP datagrams in it.
+    rtcp_counts: Box<[(u32, u16)]>,
     next_refusal: Time,
     /// When the addresses with each hash may be reported again.
     next_repeat: Box<[Time]>,
@@ -66,10 +109,12 @@ pub(super) struct Notifier {
 }
 
 impl Notifier {
-    pub fn new(notices: Arc<Notices>) -> Self {
+    pub fn new(notices: Arc<Notices>, worker: WorkerId) -> Self {
         Self {
             notices,
+            worker,
             unannounced: false,
+            rtcp_counts: vec![(0, 0); 4096].into(),
             next_refusal: Time::default(),
             next_repeat: vec![Time::default(); 1024].into(),
             hasher: Default::default(),
@@ -83,16 +128,56 @@ impl Notifier {
         sent
     }
 
-    /// Anyone can cause a refusal, so these are rate-limited and leave half of the queue free.
+    /// For what a sender can cause with every packet: it leaves half of the queue free.
+    pub fn send_if_idle(&mut self, notice: Notice) -> bool {
+        self.notices.queue.len() < QUEUE_LEN / 2 && self.send(notice)
+    }
+
+    /// Tells whether it was passed on.
+    pub fn send_rtcp(
+        &mut self,
+        datagram: &Datagram,
+        port: &Port,
+        member: SocketAddr,
+        now: Time,
+    ) -> bool {
+        let slot = self.hasher.hash_one(datagram.from) as usize % self.rtcp_counts.len();
+        let (second, count) = self.rtcp_counts[slot];
+        let count = if second == now.second() { count } else { 0 };
+        let len = datagram.bytes.len();
+        if count == RTCP_RATE || len > MAX_RTCP_BYTES {
+            return false;
+        }
+        self.rtcp_counts[slot] = (now.second(), count + 1);
+        let mut rtcp = Rtcp {
+            from: datagram.from,
+            member,
+            kind: port.kind,
+            muxed: port.channel == Channel::Rtp,
+            local: datagram.local.unwrap_or(port.address.ip()),
+            at: Instant::now(),
+            bytes: [0; _],
+            len,
+        };
+        rtcp.bytes[..len].copy_from_slice(&datagram.bytes);
+        self.wake();
+        self.notices.rtcp.push(rtcp).is_ok()
+    }
+
+    /// Has the next [`announce`](Self::announce) ring even without a notice.
+    pub fn wake(&mut self) {
+        self.unannounced = true;
+    }
+
+    /// Anyone can cause a refusal, so these are rate-limited.
     pub fn send_refusal(&mut self, from: SocketAddr, notice: Notice, now: Time) {
         if now < self.next_refusal {
             return;
         }
         let slot = self.hasher.hash_one(from) as usize % self.next_repeat.len();
-        if now >= self.next_repeat[slot] && self.notices.queue.len() < QUEUE_LEN / 2 {
+        if now >= self.next_repeat[slot] && self.send_if_idle(notice) {
             self.next_repeat[slot] = now + REPEAT_GAP;
             self.next_refusal = now + REFUSAL_GAP;
-            self.send(notice);
         }
     }
 

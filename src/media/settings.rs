@@ -30,6 +30,10 @@ pub struct Settings {
     pub zero_copy: bool,
     /// A group with this many receivers is shared among workers; 0 never.
     pub split_receivers: usize,
+    /// For all workers together.
+    pub cache_bytes: usize,
+    /// How much faster than the live stream a new receiver is brought up to date.
+    pub join_kbps: u32,
     pub max_packet_bytes: usize,
     /// For each worker.
     pub packet_buffers: usize,

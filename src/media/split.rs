@@ -6,42 +6,27 @@
 //! back to the pool that they came from.
 
 use std::collections::VecDeque;
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use crossbeam::atomic::AtomicCell;
-use crossbeam::queue::ArrayQueue;
 
 use super::DropReason;
 use super::clock::Time;
 use super::counters::Counters;
-use super::fan_out::{Content, Delivery, Share};
+use super::fan_out::{Audience, Content, Delivery, Share};
+use super::mailbox::Mailbox;
+use super::repair::MAX_JOINS;
 use super::residence::Recorder;
 use crate::policy::Route;
-use crate::sys::{BufferPool, Doorbell, MAX_SEGMENTS};
+use crate::sys::{BufferPool, MAX_SEGMENTS};
 
 /// The most runs that one worker has out on loan, and that wait for one worker.
-const LOANS: usize = 512;
+pub(super) const LOANS: usize = 512;
 /// Borrowers do not wake the lender when they finish, so it looks this often.
 const RECLAIM_INTERVAL: Duration = Duration::from_millis(2);
-
-/// How other threads reach one worker.
-pub(super) struct Mailbox {
-    pub doorbell: Doorbell,
-    shares: ArrayQueue<(Arc<Loan>, Share)>,
-}
-
-impl Mailbox {
-    pub fn new() -> io::Result<Self> {
-        Ok(Self {
-            doorbell: Doorbell::new()?,
-            shares: ArrayQueue::new(LOANS),
-        })
-    }
-}
 
 /// A run that several workers send.
 pub(super) struct Loan {
@@ -49,6 +34,7 @@ pub(super) struct Loan {
     terms: Option<Terms>,
     packets: Vec<Bytes>,
     arrivals: Vec<Time>,
+    joining: Vec<SocketAddr>,
     /// When the last share so far was sent.
     finished: AtomicCell<Time>,
 }
@@ -68,12 +54,17 @@ impl Loan {
             content,
             ..
         } = self.terms.as_ref()?;
+        let audience = Audience::Direct {
+            share,
+            joining: &self.joining,
+        };
         Some(Delivery {
             route,
             from: *from,
             content: *content,
             packets: &self.packets,
-            share,
+            headers: &[],
+            audience,
         })
     }
 
@@ -102,6 +93,7 @@ impl Splitter {
                 terms: None,
                 packets: Vec::with_capacity(MAX_SEGMENTS),
                 arrivals: Vec::with_capacity(MAX_SEGMENTS),
+                joining: Vec::with_capacity(MAX_JOINS),
                 finished: AtomicCell::default(),
             })
         };
@@ -139,12 +131,12 @@ impl Splitter {
         arrivals: &[Time],
         counters: &Counters,
     ) -> Option<&Loan> {
-        let loan = self.open_loan(delivery, arrivals);
-        for index in 1..delivery.share.of {
-            let share = Share {
-                index,
-                ..delivery.share
-            };
+        let Audience::Direct { share, joining } = delivery.audience else {
+            return None;
+        };
+        let loan = self.open_loan(delivery, share.of, joining, arrivals);
+        for index in 1..share.of {
+            let share = Share { index, ..share };
             let mailbox = &self.mailboxes[(self.own + usize::from(index)) % self.mailboxes.len()];
             if loan
                 .as_ref()
@@ -152,7 +144,12 @@ impl Splitter {
             {
                 mailbox.doorbell.ring();
             } else {
-                let missed = Delivery { share, ..delivery }.receivers().count();
+                let missed = Delivery {
+                    audience: Audience::Direct { share, joining },
+                    ..delivery
+                }
+                .receivers()
+                .count();
                 counters
                     .dropped(DropReason::WorkerBehind)
                     .add(missed * delivery.packets.len());
@@ -162,13 +159,19 @@ impl Splitter {
         self.lent.back().map(|loan| &**loan)
     }
 
-    fn open_loan(&mut self, delivery: Delivery<'_>, arrivals: &[Time]) -> Option<Arc<Loan>> {
+    fn open_loan(
+        &mut self,
+        delivery: Delivery<'_>,
+        shares: u16,
+        joining: &[SocketAddr],
+        arrivals: &[Time],
+    ) -> Option<Arc<Loan>> {
         let Delivery {
             route,
             from,
             content,
             packets,
-            share,
+            ..
         } = delivery;
         let budget = self.budget.checked_sub(packets.len())?;
         let loan = Arc::get_mut(self.spare.last_mut()?)?;
@@ -176,10 +179,12 @@ impl Splitter {
             route: route.clone(),
             from,
             content,
-            shares: share.of,
+            shares,
         });
         loan.packets.extend_from_slice(packets);
         loan.arrivals.extend_from_slice(arrivals);
+        loan.joining.clear();
+        loan.joining.extend_from_slice(joining);
         self.budget = budget;
         self.spare.pop()
     }

@@ -1,5 +1,6 @@
 //! Notices when each stream starts, changes its SSRC and falls silent.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::clock::Time;
@@ -36,7 +37,14 @@ impl Watch {
         }
     }
 
-    pub fn packet(&mut self, route: &Route, ssrc: Ssrc, notifier: &mut Notifier, now: Time) {
+    pub fn packet(
+        &mut self,
+        route: &Route,
+        from: SocketAddr,
+        ssrc: Ssrc,
+        notifier: &mut Notifier,
+        now: Time,
+    ) {
         if route.stream() >= self.streams.len() {
             self.streams.resize(route.stream() + 1, None);
         }
@@ -53,7 +61,15 @@ impl Watch {
         let is_known = stream
             .ssrc
             .is_some_and(|(known, at)| known == ssrc || at == now.second());
-        if !is_known && notifier.send(Notice::StreamStarted { grant, kind, ssrc }) {
+        if !is_known
+            && notifier.send(Notice::StreamStarted {
+                grant,
+                kind,
+                ssrc,
+                from,
+                worker: notifier.worker,
+            })
+        {
             stream.ssrc = Some((ssrc, now.second()));
         }
         if !stream.is_flowing {

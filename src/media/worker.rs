@@ -5,16 +5,20 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use bytes::Bytes;
+
+use super::DropReason;
 use super::batcher::{Batcher, Run};
 use super::clock::{Clock, Time};
 use super::counters::Counters;
-use super::fan_out::{Content, Delivery, FanOut, Share};
+use super::fan_out::{Audience, Content, Delivery, FanOut, Share};
 use super::ingress::{Admitted, Ingress};
+use super::mailbox::Mailbox;
+use super::repair::{Repair, Tools};
 use super::residence::Recorder;
 use super::split::Splitter;
 use crate::policy::Route;
-use crate::sys::{BufferPool, Datagram, Engine};
-use bytes::Bytes;
+use crate::sys::{BufferPool, Datagram, Engine, MAX_ARRIVALS};
 
 pub(super) struct Worker<'a, E> {
     pub pool: BufferPool,
@@ -22,6 +26,8 @@ pub(super) struct Worker<'a, E> {
     pub batcher: Batcher,
     pub fan_out: FanOut<'a, E>,
     pub splitter: Splitter,
+    pub repair: Repair,
+    pub mailbox: &'a Mailbox,
     pub residence: Recorder,
     pub counters: &'a Counters,
     pub clock: Clock,
@@ -30,7 +36,7 @@ pub(super) struct Worker<'a, E> {
 impl<E: Engine> Worker<'_, E> {
     /// Relays until `stop` is set and the doorbell rung, or the engine breaks.
     pub fn run(mut self, stop: &AtomicBool) -> io::Result<()> {
-        let mut arrivals = Vec::with_capacity(self.pool.count());
+        let mut arrivals = Vec::with_capacity(MAX_ARRIVALS);
         let mut wake_at: Option<Time> = None;
         while !stop.load(Ordering::Acquire) {
             let timeout = wake_at.map(|at| at.since(self.clock.now()));
@@ -48,6 +54,7 @@ impl<E: Engine> Worker<'_, E> {
             self.send_ready()?;
             self.splitter.reclaim(&mut self.pool, &mut self.residence);
             let chores = [
+                self.tend_caches()?,
                 self.ingress.report(now),
                 self.splitter.next_reclaim(now),
                 self.residence.post(now),
@@ -70,7 +77,24 @@ impl<E: Engine> Worker<'_, E> {
                 return Ok(());
             }
         };
-        self.counters.relayed.add(1);
+        let sender = match admitted {
+            Admitted::Media(_) => from,
+            Admitted::SenderReport(sender) => sender,
+            Admitted::Feedback => {
+                self.counters.feedback_packets.add(1);
+                return Ok(());
+            }
+        };
+        // It goes on even without an audience, into the cache for the first receiver to come.
+        match self
+            .ingress
+            .routes
+            .iter()
+            .any(|route| route.has_audience(sender))
+        {
+            true => self.counters.relayed.add(1),
+            false => self.counters.dropped(DropReason::NoReceivers).add(1),
+        }
         while let Some(route) = self.ingress.routes.pop() {
             match &admitted {
                 Admitted::Media(header) => {
@@ -78,11 +102,11 @@ impl<E: Engine> Worker<'_, E> {
                         .push(route, from, header, datagram.bytes.clone(), now);
                     self.send_ready()?;
                 }
-                &Admitted::SenderReport(from) => {
+                _ => {
                     self.batcher.close(&route);
                     self.send_ready()?;
                     let packets = std::slice::from_ref(&datagram.bytes);
-                    self.send(&route, from, Content::Rtcp(channel), packets, &[now])?;
+                    self.send(&route, sender, Content::Rtcp(channel), packets, &[now])?;
                 }
             }
         }
@@ -128,18 +152,35 @@ impl<E: Engine> Worker<'_, E> {
             index: 0,
             of: self.splitter.shares(route),
         };
+        let mut tools = Tools {
+            fan_out: &mut self.fan_out,
+            pool: &mut self.pool,
+            notifier: &mut self.ingress.notifier,
+            now: self.clock.now(),
+        };
+        let joining = match content {
+            Content::Rtp => self.repair.record(&mut tools, route, from, packets)?,
+            Content::Rtcp(_) => {
+                self.repair
+                    .report(&mut tools, route, from, content, &packets[0])?;
+                &[]
+            }
+        };
+        let now = tools.now;
+        let audience = Audience::Direct { share, joining };
         let delivery = Delivery {
             route,
             from,
             content,
             packets,
-            share,
+            headers: &[],
+            audience,
         };
         let loan = match share.of {
             1 => None,
             _ => self.splitter.lend(delivery, arrivals, self.counters),
         };
-        self.fan_out.deliver(delivery, self.clock.now())?;
+        self.fan_out.deliver(delivery, now)?;
         let sent = self.clock.now();
         match loan {
             Some(loan) => loan.finish_share(sent),
@@ -148,6 +189,20 @@ impl<E: Engine> Worker<'_, E> {
                 .for_each(|&arrival| self.residence.record(arrival, sent)),
         }
         Ok(())
+    }
+
+    fn tend_caches(&mut self) -> io::Result<Option<Time>> {
+        let mut tools = Tools {
+            fan_out: &mut self.fan_out,
+            pool: &mut self.pool,
+            notifier: &mut self.ingress.notifier,
+            now: self.clock.now(),
+        };
+        let orders = &self.mailbox.retransmissions;
+        for order in std::iter::from_fn(|| orders.pop()).take(orders.len()) {
+            self.repair.retransmit(&mut tools, &order)?;
+        }
+        self.repair.tend(&mut tools, &self.batcher)
     }
 
     /// Sends the shares that wait now. Any that come meanwhile ring the doorbell again.

@@ -1,7 +1,7 @@
 //! Starts, watches and stops the worker threads.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
@@ -15,13 +15,16 @@ use super::clock::Clock;
 use super::counters::Counters;
 use super::fan_out::FanOut;
 use super::ingress::Ingress;
+use super::mailbox::Mailbox;
 use super::notice::{Notices, Notifier};
 use super::ports::{self, Channel, Ports};
+use super::repair::{Repair, Reserve};
 use super::residence::{self, Reader, Recorder};
-use super::split::{Mailbox, Splitter};
+use super::split::Splitter;
 use super::worker::Worker;
 use super::{DropReason, EngineKind, EngineReport, Notice, Settings, WorkerCounters, engine};
-use crate::policy::Table;
+use super::{Rtcp, WorkerId};
+use crate::policy::{GrantId, Table};
 use crate::sys::{self, BufferPool, Engine, Mmsg, Ring};
 use crate::wire::MediaKind;
 
@@ -67,6 +70,9 @@ impl StartError {
 pub struct Workers {
     handles: Vec<Handle>,
     notices: Arc<Notices>,
+    reserve: Arc<Reserve>,
+    /// The first worker's, whose receiving sockets also carry the control plane's RTCP.
+    ports: Ports,
     addresses: [Vec<SocketAddr>; 2],
     engine: EngineReport,
     warnings: Vec<String>,
@@ -98,6 +104,10 @@ impl Workers {
             .collect::<io::Result<_>>()
             .map_err(failed)?;
         let crew = Crew {
+            reserve: Arc::new(Reserve::new(
+                settings.cache_bytes,
+                settings.max_packet_bytes,
+            )),
             settings,
             table,
             notices: Arc::new(notices),
@@ -126,6 +136,8 @@ impl Workers {
         Ok(Self {
             handles,
             notices: crew.notices,
+            reserve: crew.reserve,
+            ports: workers.into_iter().next().unwrap_or_default(),
             addresses,
             engine,
             warnings,
@@ -173,6 +185,52 @@ impl Workers {
     pub fn next_notice(&self) -> Option<Notice> {
         self.notices.queue.pop()
     }
+
+    pub fn next_rtcp(&self) -> Option<Rtcp> {
+        self.notices.rtcp.pop()
+    }
+
+    /// Sends from the RTP port if `muxed`, else from the RTCP port, and tells whether it went.
+    pub fn send_rtcp(
+        &self,
+        kind: MediaKind,
+        to: SocketAddr,
+        muxed: bool,
+        local: Option<IpAddr>,
+        packet: &[u8],
+    ) -> bool {
+        let channel = if muxed { Channel::Rtp } else { Channel::Rtcp };
+        self.ports
+            .sender(kind, channel, to.ip(), local)
+            .is_some_and(|(socket, source)| {
+                // A sending socket may be set to cut what it sends into segments.
+                let socket = &self.ports.sockets[self.ports.port(socket).receiving];
+                sys::single::send(socket, packet, to, source).is_ok()
+            })
+    }
+
+    /// Has a stream's worker send these packets again, numbered as the receiver at `to` saw them.
+    pub fn retransmit(
+        &self,
+        worker: WorkerId,
+        grant: GrantId,
+        to: SocketAddr,
+        sequences: &[u16],
+    ) -> bool {
+        self.handles[worker.0]
+            .shared
+            .mailbox()
+            .retransmit(grant, to, sequences)
+    }
+
+    /// Makes the memory that the caches are about to need. Call it whenever the doorbell rings.
+    pub fn top_up_caches(&self) {
+        self.reserve.top_up();
+    }
+
+    pub fn cache_bytes(&self) -> usize {
+        self.reserve.used_bytes()
+    }
 }
 
 /// What all workers have in common.
@@ -182,6 +240,7 @@ struct Crew {
     table: Arc<Table>,
     notices: Arc<Notices>,
     mailboxes: Arc<[Mailbox]>,
+    reserve: Arc<Reserve>,
     clock: Clock,
 }
 
@@ -195,8 +254,8 @@ struct Shared {
 }
 
 impl Shared {
-    fn doorbell(&self) -> &sys::Doorbell {
-        &self.mailboxes[self.place].doorbell
+    fn mailbox(&self) -> &Mailbox {
+        &self.mailboxes[self.place]
     }
 }
 
@@ -280,7 +339,7 @@ impl Handle {
 impl Drop for Handle {
     fn drop(&mut self) {
         self.shared.stop.store(true, Ordering::Release);
-        self.shared.doorbell().ring();
+        self.shared.mailbox().doorbell.ring();
         // A panic has been printed already, and there is nothing left to stop.
         let _ = self.thread.take().map(JoinHandle::join);
     }
@@ -298,8 +357,9 @@ impl Launch {
     fn run(self, engine: EngineKind, has_started: impl FnOnce()) -> io::Result<()> {
         sys::process::sharpen_timers();
         let settings = &self.crew.settings;
-        let (sockets, doorbell) = (&self.ports.sockets, self.shared.doorbell());
+        let (sockets, doorbell) = (&self.ports.sockets, &self.shared.mailbox().doorbell);
         let mut pool = BufferPool::new(settings.packet_buffers, settings.max_packet_bytes);
+        pool.expect_more(self.crew.reserve.max_buffers());
         match engine {
             EngineKind::IoUring => {
                 let ring = Ring::new(
@@ -329,6 +389,7 @@ impl Launch {
             table,
             notices,
             mailboxes,
+            reserve,
             clock,
         } = self.crew;
         let counters = &*self.shared.counters;
@@ -340,7 +401,9 @@ impl Launch {
                 &pool,
             ),
             pool,
-            ingress: Ingress::new(table, Notifier::new(notices)),
+            repair: Repair::new(&settings, table.clone(), reserve),
+            mailbox: self.shared.mailbox(),
+            ingress: Ingress::new(table, Notifier::new(notices, WorkerId(self.shared.place))),
             batcher: Batcher::new(settings.batch_window, settings.segmentation),
             fan_out: FanOut::new(engine, self.ports, counters),
             residence: self.recorder,

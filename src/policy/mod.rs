@@ -16,6 +16,7 @@ mod peer;
 mod roster;
 mod route;
 mod source;
+mod splice;
 mod table;
 mod writer;
 
@@ -26,5 +27,6 @@ pub use peer::Peer;
 pub use roster::{MemberPolicy, Receiver, Roster};
 pub use route::{GrantId, GrantPolicy, GroupKey, MAX_GRANTS, Route};
 pub use source::Source;
+pub use splice::{Head, Splice};
 pub use table::{Refusal, Table};
 pub use writer::{GroupPolicy, Writer};

@@ -17,6 +17,8 @@ pub struct MemberPolicy {
     pub via: Option<IpAddr>,
     pub rtcp_mux: Option<bool>,
     pub receives: bool,
+    /// It gets one unbroken stream, whoever transmits.
+    pub is_continuous: bool,
 }
 
 impl MemberPolicy {
@@ -30,6 +32,7 @@ impl MemberPolicy {
             via: None,
             rtcp_mux: None,
             receives: true,
+            is_continuous: false,
         }
     }
 
@@ -67,6 +70,7 @@ pub struct Receiver {
     pub member: u32,
     /// Spreads receivers evenly and lastingly over workers.
     pub lot: u16,
+    pub is_continuous: bool,
     pub via: Option<IpAddr>,
     pub rtcp_mux: Option<bool>,
 }
@@ -90,6 +94,7 @@ pub struct Roster(Arc<Members>);
 struct Members {
     receivers: [Box<[Receiver]>; 2],
     peers: Box<[Arc<Peer>]>,
+    has_continuous: bool,
     /// Who has named which address and port, sorted. Empty unless somebody sends from any port.
     claims: Box<[(Source, u32)]>,
 }
@@ -111,6 +116,7 @@ impl Roster {
                         peer: peers[first + kind as usize].clone(),
                         member,
                         lot: lot(policy.video),
+                        is_continuous: policy.is_continuous,
                         via: policy.via,
                         rtcp_mux: policy.rtcp_mux,
                     });
@@ -131,6 +137,9 @@ impl Roster {
         Self(Arc::new(Members {
             receivers: receivers.map(Vec::into_boxed_slice),
             peers: peers.into(),
+            has_continuous: members
+                .iter()
+                .any(|member| member.receives && member.is_continuous),
             claims: claims.into(),
         }))
     }
@@ -138,6 +147,10 @@ impl Roster {
     /// In the order of the members.
     pub(super) fn receivers(&self, kind: MediaKind) -> &[Receiver] {
         &self.0.receivers[kind as usize]
+    }
+
+    pub(super) fn has_continuous(&self) -> bool {
+        self.0.has_continuous
     }
 
     pub(super) fn peers(&self) -> &[Arc<Peer>] {

@@ -1,12 +1,20 @@
 //! A grant, and the routes that the workers follow under it.
 
+use std::collections::HashSet;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{MemberPolicy, Peer, Receiver, Roster, Source};
+use bytes::Bytes;
+
+use super::{GroupPolicy, MemberPolicy, Peer, Receiver, Roster, Source, Splice};
 use crate::wire::{Dscp, MediaKind, Ssrc};
 
 /// The most grants held at one time, over all groups. Workers keep a slot of state for each.
 pub const MAX_GRANTS: usize = 32_768;
+
+/// How many of a stream's latest new receivers its route remembers.
+const MAX_NEWCOMERS: usize = 256;
 
 /// The control plane's name for a group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -38,6 +46,10 @@ pub struct GrantPolicy {
     pub audio_ssrc: Option<Ssrc>,
     /// The places of the members that reception control keeps from this stream.
     pub excluded: Vec<u32>,
+    /// It is the one that continuous members are to see.
+    pub is_featured: bool,
+    /// Those that signalling gave, for a camera that sends none.
+    pub parameter_sets: Vec<Bytes>,
 }
 
 impl GrantPolicy {
@@ -50,6 +62,8 @@ impl GrantPolicy {
             video_ssrc: None,
             audio_ssrc: None,
             excluded: Vec::new(),
+            is_featured: false,
+            parameter_sets: Vec::new(),
         }
     }
 }
@@ -61,6 +75,17 @@ pub struct Route {
     pub grant: GrantId,
     pub kind: MediaKind,
     pub dscp: Dscp,
+    /// Its payloads may be read and its headers rewritten.
+    pub is_clear: bool,
+    pub is_featured: bool,
+    /// Where the group has continuous members.
+    pub splice: Option<Arc<Splice>>,
+    pub parameter_sets: Box<[Bytes]>,
+    /// The receivers that have come since the grant began, each with a growing ticket.
+    newcomers: Box<[(u64, SocketAddr)]>,
+    last_ticket: u64,
+    /// It is out of the table. Whoever sends later from a cache must look for its successor.
+    is_retired: AtomicBool,
     /// The transmitter's place among the members. It does not get its own packets.
     pub transmitter: u32,
     pub(super) ssrc: Option<Ssrc>,
@@ -77,9 +102,10 @@ impl Route {
         group: GroupKey,
         grant: &GrantPolicy,
         kind: MediaKind,
-        roster: &Roster,
-        dscp: Dscp,
+        policy: &GroupPolicy,
+        splice: Option<Arc<Splice>>,
     ) -> Self {
+        let GroupPolicy { roster, dscp, .. } = policy;
         let transmitter = grant.member as u32;
         let receivers = roster.receivers(kind);
         let words = grant.excluded.iter().max().map_or(0, |last| last / 64 + 1);
@@ -92,7 +118,14 @@ impl Route {
             group,
             grant: grant.id,
             kind,
-            dscp,
+            dscp: *dscp,
+            is_clear: policy.is_clear,
+            is_featured: grant.is_featured && splice.is_some(),
+            splice,
+            parameter_sets: grant.parameter_sets.as_slice().into(),
+            newcomers: Box::default(),
+            last_ticket: 0,
+            is_retired: AtomicBool::new(false),
             transmitter,
             ssrc: match kind {
                 MediaKind::Video => grant.video_ssrc,
@@ -119,10 +152,78 @@ impl Route {
 
     /// A packet goes neither to its transmitter nor back to the address that it came from.
     pub fn reaches(&self, receiver: &Receiver, from: SocketAddr) -> bool {
+        self.serves(receiver) && receiver.peer.address() != from
+    }
+
+    fn serves(&self, receiver: &Receiver) -> bool {
         let word = self.excluded.get(receiver.member as usize / 64);
         word.is_none_or(|word| word >> (receiver.member % 64) & 1 == 0)
             && receiver.member != self.transmitter
-            && receiver.peer.address() != from
+    }
+
+    /// The receiver at an address, if it gets this stream, and its place. The search starts at `hint`.
+    pub fn receiver_at(
+        &self,
+        address: SocketAddr,
+        hint: usize,
+        from: SocketAddr,
+    ) -> Option<(usize, &Receiver)> {
+        let all = self.receivers().iter().enumerate();
+        let found = all
+            .clone()
+            .skip(hint)
+            .chain(all)
+            .find(|(_, receiver)| receiver.peer.address() == address);
+        found.filter(|(_, receiver)| self.reaches(receiver, from))
+    }
+
+    pub fn last_ticket(&self) -> u64 {
+        self.last_ticket
+    }
+
+    pub fn newcomers_after(&self, ticket: u64) -> impl Iterator<Item = SocketAddr> {
+        self.newcomers
+            .iter()
+            .filter(move |newcomer| newcomer.0 > ticket)
+            .map(|newcomer| newcomer.1)
+    }
+
+    /// Notes who gets this route's video and did not get its predecessor's.
+    pub(super) fn succeed(&mut self, old: &Self) {
+        (self.newcomers, self.last_ticket) = (old.newcomers.clone(), old.last_ticket);
+        if self.kind != MediaKind::Video
+            || self.roster.is(&old.roster) && self.excluded == old.excluded
+        {
+            return;
+        }
+        let before: HashSet<_, foldhash::fast::RandomState> = old.audience().collect();
+        let mut newcomers = self.newcomers.to_vec();
+        let mut ticket = self.last_ticket;
+        for (address, _) in self
+            .audience()
+            .filter(|receiver| !before.contains(receiver))
+        {
+            ticket += 1;
+            newcomers.push((ticket, address));
+        }
+        self.last_ticket = ticket;
+        self.newcomers = newcomers[newcomers.len().saturating_sub(MAX_NEWCOMERS)..].into();
+    }
+
+    fn audience(&self) -> impl Iterator<Item = (SocketAddr, bool)> {
+        let served = self
+            .receivers()
+            .iter()
+            .filter(|receiver| self.serves(receiver));
+        served.map(|receiver| (receiver.peer.address(), receiver.is_continuous))
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.is_retired.load(Ordering::Acquire)
+    }
+
+    pub(super) fn retire(&self) {
+        self.is_retired.store(true, Ordering::Release);
     }
 
     pub fn has_audience(&self, from: SocketAddr) -> bool {
@@ -148,6 +249,8 @@ impl Route {
         self.same_stream(other)
             && self.roster.is(&other.roster)
             && self.excluded == other.excluded
+            && self.parameter_sets == other.parameter_sets
+            && (self.is_clear, self.is_featured) == (other.is_clear, other.is_featured)
             && (self.dscp, self.transmitter, self.ssrc, self.sources)
                 == (other.dscp, other.transmitter, other.ssrc, other.sources)
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::index::Index;
-use super::{MAX_GRANTS, Peer, Route, Source};
+use super::{GrantId, MAX_GRANTS, Peer, Route, Source};
 use crate::wire::{MediaKind, Ssrc};
 
 /// Why no group takes a packet.
@@ -67,6 +67,24 @@ impl Table {
         } else {
             Ok(())
         }
+    }
+
+    /// The present route of a grant's stream from this address.
+    pub fn route_of(
+        &self,
+        from: SocketAddr,
+        kind: MediaKind,
+        grant: GrantId,
+    ) -> Option<Arc<Route>> {
+        let (exact, mut found) = (Source::from(from), None);
+        for key in [exact, Source::any_port(exact.ip)] {
+            self.routes[kind as usize].for_each(key, |route| {
+                if route.grant == grant {
+                    found = Some(route.clone());
+                }
+            });
+        }
+        found
     }
 
     /// Visits the peer at exactly this address, and tells whether there is one.

@@ -3,7 +3,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::*;
-use crate::wire::{Dscp, MediaKind, Ssrc};
+use crate::wire::{MediaKind, Ssrc};
 
 fn address(port: u16) -> SocketAddr {
     ([127, 0, 0, 1], port).into()
@@ -29,17 +29,12 @@ fn publish(
         video_ssrc: ssrc.map(Ssrc),
         audio_ssrc: None,
         excluded: Vec::new(),
+        is_featured: false,
+        parameter_sets: Vec::new(),
     };
     let grants = granted.iter().map(grant).collect();
     let roster = writer.roster(members);
-    writer.publish(
-        GroupKey(group),
-        GroupPolicy {
-            roster,
-            dscp: Dscp::DEFAULT,
-            grants,
-        },
-    );
+    writer.publish(GroupKey(group), GroupPolicy::new(roster, grants));
 }
 
 fn routes(writer: &Writer, port: u16, ssrc: u32) -> Result<Vec<Arc<Route>>, Refusal> {

@@ -6,8 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::index::Retired;
-use super::{GrantId, GrantPolicy, GroupKey, MAX_GRANTS, MemberPolicy, Peer, Roster, Route, Table};
-use crate::wire::{Dscp, MediaKind};
+use super::{
+    GrantId, GrantPolicy, GroupKey, MAX_GRANTS, MemberPolicy, Peer, Roster, Route, Splice, Table,
+};
+use crate::wire::{Dscp, MediaKind, Ssrc};
 
 /// All that the workers know of a group.
 #[derive(Clone, Debug)]
@@ -15,11 +17,28 @@ pub struct GroupPolicy {
     pub roster: Roster,
     pub dscp: Dscp,
     pub grants: Vec<GrantPolicy>,
+    pub is_clear: bool,
+    /// What continuous members see, for each [`MediaKind`].
+    pub continuous_ssrcs: [Ssrc; 2],
+}
+
+impl GroupPolicy {
+    /// A clear group with the default DSCP.
+    pub fn new(roster: Roster, grants: Vec<GrantPolicy>) -> Self {
+        Self {
+            roster,
+            dscp: Dscp::DEFAULT,
+            grants,
+            is_clear: true,
+            continuous_ssrcs: [Ssrc(1), Ssrc(2)],
+        }
+    }
 }
 
 struct Published {
     roster: Roster,
     routes: Vec<Arc<Route>>,
+    splices: Option<[Arc<Splice>; 2]>,
 }
 
 pub struct Writer {
@@ -94,27 +113,34 @@ impl Writer {
 
     /// Replaces a group's policy. No packet that arrives afterwards is relayed under the old one.
     pub fn publish(&mut self, group: GroupKey, policy: GroupPolicy) {
-        let GroupPolicy {
-            roster,
-            dscp,
-            grants,
-        } = policy;
-        let (old_roster, old_routes) = match self.groups.remove(&group) {
-            Some(old) => (Some(old.roster), old.routes),
-            None => (None, Vec::new()),
+        let (old_roster, old_routes, splices) = match self.groups.remove(&group) {
+            Some(old) => (Some(old.roster), old.routes, old.splices),
+            None => (None, Vec::new(), None),
         };
-        let routes: Vec<_> = grants
-            .iter()
-            .flat_map(|grant| {
-                MediaKind::ALL.map(|kind| Route::new(group, grant, kind, &roster, dscp))
+        let splices = (policy.is_clear && policy.roster.has_continuous()).then(|| {
+            let [video, audio] = policy.continuous_ssrcs;
+            // Audio's rate is a guess until the workers have measured it.
+            splices.unwrap_or_else(|| {
+                [Splice::new(video, 90_000), Splice::new(audio, 8_000)].map(Arc::new)
             })
-            .map(
-                |route| match old_routes.iter().find(|old| old.same_as(&route)) {
-                    Some(unchanged) => unchanged.clone(),
-                    None => Arc::new(route),
-                },
-            )
+        });
+        let route = |grant, kind: MediaKind| {
+            let splice = splices
+                .as_ref()
+                .map(|splices| splices[kind as usize].clone());
+            let mut route = Route::new(group, grant, kind, &policy, splice);
+            match old_routes.iter().find(|old| old.same_stream(&route)) {
+                Some(old) if old.same_as(&route) => return old.clone(),
+                Some(old) => route.succeed(old),
+                None => {}
+            }
+            Arc::new(route)
+        };
+        let grants = policy.grants.iter();
+        let routes: Vec<_> = grants
+            .flat_map(|grant| MediaKind::ALL.map(|kind| route(grant, kind)))
             .collect();
+        let roster = policy.roster;
         self.swap_routes(old_routes, &routes);
         if !old_roster.as_ref().is_some_and(|old| old.is(&roster)) {
             self.list(&roster);
@@ -122,7 +148,14 @@ impl Writer {
                 self.unlist(&old);
             }
         }
-        self.groups.insert(group, Published { roster, routes });
+        self.groups.insert(
+            group,
+            Published {
+                roster,
+                routes,
+                splices,
+            },
+        );
     }
 
     /// Ends a group's grants and forgets its members.
@@ -168,6 +201,7 @@ impl Writer {
         }
         for route in old {
             if !new.iter().any(|kept| Arc::ptr_eq(kept, &route)) {
+                route.retire();
                 retired.push(route);
             }
         }

@@ -7,14 +7,25 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::BufferPool;
+use crate::wire::rtp::FIXED_HEADER_LEN;
 
 /// The kernel's `UDP_MAX_SEGMENTS` before Linux 6.9, which doubled it.
 pub const MAX_SEGMENTS: usize = 64;
 /// A segmented send travels through the stack as one IP packet, whose length has 16 bits.
 pub const MAX_SEGMENTED_BYTES: usize = 65_000;
+/// The most datagrams from one [`Engine::receive`].
+pub const MAX_ARRIVALS: usize = 2048;
 /// The most destinations in one [`Engine::send`]. A system call costs little beside this many
 /// sends, and going round few headers and kernel requests keeps them in the cache.
 pub const MAX_DESTINATIONS: usize = 16;
+
+/// Whether one segmented send can take nothing after these packets.
+pub fn ends_run(packets: &[Bytes]) -> bool {
+    let segment_len = packets.first().map_or(0, Bytes::len);
+    packets.len() == MAX_SEGMENTS
+        || (packets.len() + 1) * segment_len > MAX_SEGMENTED_BYTES
+        || packets.last().is_some_and(|last| last.len() < segment_len)
+}
 
 /// One received packet. Give `bytes` back with [`BufferPool::release`].
 #[derive(Debug)]
@@ -34,6 +45,8 @@ pub struct Datagram {
 pub struct Payload<'a> {
     /// Several packets go out as one segmented send: all of one size, but the last may be shorter.
     pub packets: &'a [Bytes],
+    /// Empty, or for each packet what goes in place of its first octets.
+    pub headers: &'a [[u8; FIXED_HEADER_LEN]],
     /// Overrides the socket's own.
     pub traffic_class: Option<u8>,
 }
@@ -84,7 +97,7 @@ impl Outcome {
 
 /// An error from either method means that the engine is broken, not that a packet was lost.
 pub trait Engine {
-    /// Appends what has arrived to `arrivals`, at most one for each buffer of the pool. If nothing
+    /// Appends what has arrived to `arrivals`, at most [`MAX_ARRIVALS`]. If nothing
     /// has, it first waits for a packet, the doorbell or the timeout.
     fn receive(
         &mut self,

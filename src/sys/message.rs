@@ -176,7 +176,7 @@ impl Outbox {
             msg_len: 0,
         };
         Self {
-            parts: Vec::with_capacity(MAX_SEGMENTS),
+            parts: Vec::with_capacity(2 * MAX_SEGMENTS),
             envelopes: vec![Envelope::EMPTY; MAX_DESTINATIONS].into(),
             headers: vec![header; MAX_DESTINATIONS].into(),
         }
@@ -191,11 +191,18 @@ impl Outbox {
         preset_of: impl Fn(usize) -> u16,
     ) -> &'a mut [libc::mmsghdr] {
         self.parts.clear();
-        self.parts
-            .extend(payload.packets.iter().map(|packet| libc::iovec {
-                iov_base: packet.as_ptr().cast_mut().cast(),
-                iov_len: packet.len(),
-            }));
+        let part = |bytes: &[u8]| libc::iovec {
+            iov_base: bytes.as_ptr().cast_mut().cast(),
+            iov_len: bytes.len(),
+        };
+        for (index, packet) in payload.packets.iter().enumerate() {
+            match payload.headers.get(index) {
+                Some(header) => self
+                    .parts
+                    .extend([part(header), part(&packet[header.len()..])]),
+                None => self.parts.push(part(packet)),
+            }
+        }
         let headers = &mut self.headers[..destinations.len()];
         for ((header, envelope), destination) in headers
             .iter_mut()

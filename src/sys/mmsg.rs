@@ -105,7 +105,7 @@ impl Engine for Mmsg {
             std::thread::sleep(timeout.map_or(STARVED_PAUSE, |t| t.min(STARVED_PAUSE)));
             return Ok(());
         }
-        let mut ready = [libc::epoll_event { events: 0, u64: 0 }; 32];
+        let mut ready = [libc::epoll_event { events: 0, u64: 0 }; super::MAX_ARRIVALS / READ_BATCH];
         let count = self.wait(timeout, &mut ready)?;
         for token in ready[..count]
             .iter()
@@ -183,7 +183,8 @@ impl Inbox {
 
     /// Tells whether there is any buffer to read into.
     fn refill(&mut self, pool: &mut BufferPool) -> bool {
-        while self.slots.len() < READ_BATCH
+        // The other half of the pool is for packets on their way out.
+        while self.slots.len() < READ_BATCH.min(pool.count() / 2)
             && let Some(mut buffer) = pool.take()
         {
             let iov_len = pool.max_packet_bytes().min(buffer.capacity());

@@ -27,8 +27,8 @@ mod steering;
 
 pub use doorbell::Doorbell;
 pub use engine::{
-    Datagram, Destination, Engine, MAX_DESTINATIONS, MAX_SEGMENTED_BYTES, MAX_SEGMENTS, Outcome,
-    Payload,
+    Datagram, Destination, Engine, MAX_ARRIVALS, MAX_DESTINATIONS, MAX_SEGMENTED_BYTES,
+    MAX_SEGMENTS, Outcome, Payload, ends_run,
 };
 pub use mmsg::Mmsg;
 pub use pool::BufferPool;

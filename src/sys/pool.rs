@@ -15,22 +15,46 @@ pub struct BufferPool {
 
 impl BufferPool {
     pub fn new(count: usize, max_packet_bytes: usize) -> Self {
-        let size = HEADROOM + max_packet_bytes;
-        let buffer = |_| {
-            let mut buffer = BytesMut::with_capacity(size);
-            // The kernel leaves gaps in the headroom, which must not be uninitialised.
-            buffer.resize(HEADROOM, 0);
-            buffer.clear();
-            // Splitting makes `bytes` allocate the reference count now, not at the first clone.
-            buffer.split_off(0)
-        };
+        let free = (0..count).map(|_| Self::buffer(max_packet_bytes)).collect();
         Self {
-            free: (0..count).map(buffer).collect(),
+            free,
             count,
             max_packet_bytes,
         }
     }
 
+    /// A buffer that a pool with this `max_packet_bytes` can be given.
+    pub fn buffer(max_packet_bytes: usize) -> BytesMut {
+        // Splitting makes `bytes` allocate the reference count now, not at the first clone.
+        BytesMut::with_capacity(HEADROOM + max_packet_bytes).split_off(0)
+    }
+
+    /// The most memory that one buffer takes: the allocator rounds up by as much as a quarter.
+    pub fn footprint(max_packet_bytes: usize) -> usize {
+        (HEADROOM + max_packet_bytes) * 5 / 4
+    }
+
+    /// Makes room for this many buffers from [`give`](Self::give).
+    pub fn expect_more(&mut self, buffers: usize) {
+        self.free.reserve(buffers);
+    }
+
+    pub fn give(&mut self, buffer: BytesMut) {
+        self.free.push(buffer);
+    }
+
+    pub fn free(&self) -> usize {
+        self.free.len()
+    }
+
+    /// A packet of the relay's own, of at most 1,500 bytes.
+    pub fn write(&mut self, fill: impl FnOnce(&mut BytesMut)) -> Option<Bytes> {
+        let mut buffer = self.take()?;
+        fill(&mut buffer);
+        Some(buffer.freeze())
+    }
+
+    /// The buffers that it started with.
     pub fn count(&self) -> usize {
         self.count
     }
@@ -40,7 +64,7 @@ impl BufferPool {
     }
 
     /// An empty buffer with room for [`HEADROOM`] and the largest packet.
-    pub(super) fn take(&mut self) -> Option<BytesMut> {
+    pub fn take(&mut self) -> Option<BytesMut> {
         self.free.pop()
     }
 

@@ -6,6 +6,8 @@ pub mod h264;
 
 pub mod mcv;
 
+pub mod nal;
+
 pub mod rtcp;
 
 pub mod rtp;

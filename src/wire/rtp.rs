@@ -73,6 +73,18 @@ impl Header {
     }
 }
 
+/// The payload of a plain RTP packet, without its padding. Empty if the lengths do not fit.
+pub fn payload(packet: &[u8]) -> &[u8] {
+    let padding = match packet {
+        [first, .., count] if first & PADDING != 0 => usize::from(*count),
+        _ => 0,
+    };
+    let range = header_len(packet).zip(packet.len().checked_sub(padding));
+    range
+        .and_then(|(start, end)| packet.get(start..end))
+        .unwrap_or_default()
+}
+
 /// Octets up to the payload, if the packet holds as many as its header announces.
 fn header_len(packet: &[u8]) -> Option<usize> {
     let first = *packet.first()?;

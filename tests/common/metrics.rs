@@ -35,6 +35,10 @@ impl Metrics {
         self.get("mcrelay_packets_relayed_total")
     }
 
+    pub fn feedback(&self) -> u64 {
+        self.get("mcrelay_feedback_packets_total")
+    }
+
     pub fn sent(&self) -> u64 {
         self.get("mcrelay_packets_sent_total")
     }

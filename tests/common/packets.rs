@@ -33,6 +33,10 @@ impl Stream {
         packet[4..8].copy_from_slice(&self.timestamp.to_be_bytes());
         packet[8..12].copy_from_slice(&self.ssrc.to_be_bytes());
         self.noise.fill(&mut packet[RTP_HEADER_BYTES..]);
+        // An ordinary slice: noise that looked like a keyframe would be replayed to late joiners.
+        if let Some(first) = packet.get_mut(RTP_HEADER_BYTES) {
+            *first = 0x41;
+        }
         self.sequence = self.sequence.wrapping_add(1);
         if marker {
             self.timestamp = self.timestamp.wrapping_add(3000);

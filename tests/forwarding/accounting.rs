@@ -17,15 +17,17 @@ fn received_is_relayed_plus_dropped(engine: Engine) {
     Endpoint::new().send_all(&other.frame(5), port);
     call.deliver_frame(6);
 
-    let all_seen = |now: &Metrics| now.relayed() + now.all_dropped() >= 18;
+    let all_seen = |now: &Metrics| now.relayed() + now.feedback() + now.all_dropped() >= 18;
     call.relay.metrics_when("all 18 packets", all_seen);
     let metrics = call.finish(6 * 2);
     assert_eq!(metrics.received(), 18);
-    assert_eq!((metrics.relayed(), metrics.all_dropped()), (6, 12));
+    assert_eq!(
+        (metrics.relayed(), metrics.feedback(), metrics.all_dropped()),
+        (6, 1, 11)
+    );
     let by_reason = [
         ("malformed", 1),
         ("too_large", 1),
-        ("rtcp_unhandled", 1),
         ("not_granted", 4),
         ("unknown_source", 5),
     ];

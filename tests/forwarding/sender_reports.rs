@@ -64,7 +64,7 @@ fn a_receivers_own_rtcp_shows_where_it_wants_reports(engine: Engine) {
     let (rtp_port, rtcp_port) = (call.relay.video, next_port(call.relay.video));
     muxed.send(&receiver_report(1), rtp_port);
     apart.send(&receiver_report(2), rtcp_port);
-    let both_seen = |now: &Metrics| now.all_dropped() == 2;
+    let both_seen = |now: &Metrics| now.feedback() == 2;
     call.relay.metrics_when("the receiver reports", both_seen);
     for (from, to) in [(&call.camera, rtp_port), (call.camera.rtcp(), rtcp_port)] {
         let report = call.stream.sender_report();
@@ -89,7 +89,8 @@ fn a_transmitters_feedback_is_not_passed_on(engine: Engine) {
     let call = Call::start(engine, 1);
     let picture_loss = rtcp(206, 1, b"\0\0\x12\x34\0\0\0\x01");
     call.send(&[receiver_report(call.stream.ssrc), picture_loss]);
-    call.relay.expect_dropped("rtcp_unhandled", 2);
+    let both_taken = |now: &Metrics| now.feedback() == 2;
+    call.relay.metrics_when("the feedback", both_taken);
     call.finish(0);
 }
 

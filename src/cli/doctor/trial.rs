@@ -88,6 +88,7 @@ impl Loopback {
         }];
         let payload = Payload {
             packets,
+            headers: &[],
             traffic_class: None,
         };
         engine.send(payload, &mut destination)?;

@@ -133,7 +133,7 @@ impl Ring {
             completions: Completions {
                 buffers,
                 layout,
-                arrivals: Vec::with_capacity(pool.count()),
+                arrivals: Vec::with_capacity(super::MAX_ARRIVALS),
                 unarmed: listening.iter().map(|&socket| socket as u32).collect(),
                 doorbell_armed: false,
                 rung: false,
@@ -284,7 +284,12 @@ impl Engine for Ring {
             .iter_mut()
             .for_each(|destination| destination.outcome = Outcome::Pending);
         self.senders.prepare(payload, destinations);
-        let in_flight = self.completions.in_flight.as_mut();
+        // New headers live no longer than this call, so they have to be copied.
+        let in_flight = self
+            .completions
+            .in_flight
+            .as_mut()
+            .filter(|_| payload.headers.is_empty());
         if let Some(ticket) = in_flight.and_then(|in_flight| in_flight.hold(payload.packets)) {
             self.send_pending(payload, destinations, Some(ticket))?;
         }

@@ -60,6 +60,9 @@ impl ProvidedBuffers {
             && let Some(mut buffer) = pool.take()
         {
             self.unused_ids.pop();
+            // The kernel leaves gaps in the headroom, which must not be uninitialised.
+            buffer.clear();
+            buffer.resize(HEADROOM.min(buffer.capacity()), 0);
             let index = usize::from(self.tail) & (self.lent.len() - 1);
             // SAFETY: the index is inside the mapping. There are as many IDs as entries, so with
             // one unused the kernel has already consumed the entry at the tail.
@@ -83,7 +86,7 @@ impl ProvidedBuffers {
     pub unsafe fn take(&mut self, id: u16, len: usize) -> Option<BytesMut> {
         let mut buffer = self.lent.get_mut(usize::from(id))?.take()?;
         self.unused_ids.push(id);
-        // SAFETY: the pool initialised the headroom, and the kernel wrote the rest of `len`.
+        // SAFETY: `refill` initialised the headroom, and the kernel wrote the rest of `len`.
         unsafe { buffer.set_len(len) };
         Some(buffer)
     }

@@ -72,9 +72,11 @@ impl Senders {
         payload: Payload<'_>,
     ) -> squeue::Entry {
         let plain = match (header.msg_controllen, payload.packets) {
-            (0, [packet]) => opcode::Send::new(socket, packet.as_ptr(), packet.len() as u32),
-            (0, packets) if self.has_vectorized => {
-                opcode::Send::new(socket, header.msg_iov.cast(), packets.len() as u32)
+            (0, [packet]) if payload.headers.is_empty() => {
+                opcode::Send::new(socket, packet.as_ptr(), packet.len() as u32)
+            }
+            (0, _) if self.has_vectorized => {
+                opcode::Send::new(socket, header.msg_iov.cast(), header.msg_iovlen as u32)
                     .ioprio(VECTORIZED)
             }
             _ => return opcode::SendMsg::new(socket, header).flags(FLAGS).build(),

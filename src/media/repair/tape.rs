@@ -1,0 +1,272 @@
+//! One video stream's recent packets, in the order they came, and where its frames and last
+//! keyframe begin. A packet's position counts from the start of the tape.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::reserve::Chunk;
+use crate::media::clock::Time;
+use crate::wire::nal::{self, MAX_SET_LEN, Unit};
+use crate::wire::rtp::{self, Header};
+
+pub(super) const CHUNK_LEN: usize = 16;
+/// With 1200-byte packets, about 20 MB.
+const MAX_CHUNKS: usize = 1024;
+/// A larger step in the sequence numbers is a restart, not loss or delay (RFC 3550, A.1).
+const MAX_DROPOUT: u16 = 3000;
+
+pub(super) struct Entry {
+    pub packet: Bytes,
+    pub header: Header,
+    pub arrival: Time,
+    /// The header that continuous members got it with, if they did.
+    pub spliced: Option<Header>,
+}
+
+impl Entry {
+    /// The header that this kind of member knows it by.
+    pub fn header_for(&self, is_continuous: bool) -> Option<Header> {
+        if is_continuous {
+            self.spliced
+        } else {
+            Some(self.header)
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Keyframe {
+    /// Of its first packet, parameter sets included.
+    pub position: u64,
+    /// Of its first slice.
+    pub slice: u64,
+    /// The parameter sets that came with it.
+    sets: [bool; 3],
+}
+
+/// What a packet has shown.
+#[derive(Default)]
+pub(super) struct News {
+    pub keyframe: bool,
+    /// The first missing sequence number, and how many are.
+    pub gap: Option<(u16, u16)>,
+}
+
+#[derive(Default)]
+struct Frames {
+    newest: Option<Header>,
+    /// The packets since the last slice: where they begin and which parameter sets they hold.
+    prelude: Option<(u64, [bool; 3])>,
+    /// The timestamp of the keyframe, until a slice of another picture comes.
+    in_keyframe: Option<u32>,
+    keyframe: Option<Keyframe>,
+    has_had_keyframe: bool,
+}
+
+pub(super) struct Tape {
+    /// All full but the last.
+    chunks: VecDeque<Chunk>,
+    held: Range<u64>,
+    /// The end of the last whole frame.
+    complete: u64,
+    frames: Frames,
+    sets: [Vec<u8>; 3],
+}
+
+impl Tape {
+    pub fn new() -> Self {
+        Self {
+            chunks: VecDeque::with_capacity(MAX_CHUNKS),
+            held: 0..0,
+            complete: 0,
+            frames: Frames::default(),
+            sets: std::array::from_fn(|_| Vec::with_capacity(MAX_SET_LEN)),
+        }
+    }
+
+    pub fn held(&self) -> Range<u64> {
+        self.held.clone()
+    }
+
+    pub fn complete(&self) -> u64 {
+        self.complete
+    }
+
+    /// The last keyframe, if it and all since is held.
+    pub fn keyframe(&self) -> Option<Keyframe> {
+        self.frames
+            .keyframe
+            .filter(|keyframe| self.held.contains(&keyframe.position))
+    }
+
+    pub fn has_had_keyframe(&self) -> bool {
+        self.frames.has_had_keyframe
+    }
+
+    /// The parameter sets that a decoder needs before this keyframe and will not find in it.
+    pub fn missing_sets(&self, keyframe: Keyframe) -> impl Iterator<Item = &[u8]> {
+        let sets = self.sets.iter().zip(keyframe.sets);
+        sets.filter(|(set, is_there)| !is_there && !set.is_empty())
+            .map(|(set, _)| &set[..])
+    }
+
+    pub fn get(&self, position: u64) -> Option<&Entry> {
+        let index = position.checked_sub(self.held.start)? as usize;
+        self.chunks
+            .get(index / CHUNK_LEN)?
+            .entries
+            .get(index % CHUNK_LEN)
+    }
+
+    pub fn get_mut(&mut self, position: u64) -> Option<&mut Entry> {
+        let index = position.checked_sub(self.held.start)? as usize;
+        self.chunks
+            .get_mut(index / CHUNK_LEN)?
+            .entries
+            .get_mut(index % CHUNK_LEN)
+    }
+
+    /// The packet that a receiver knows by `sequence`, with the header that it got.
+    pub fn find(&self, sequence: u16, is_continuous: bool) -> Option<(&Entry, Header)> {
+        let newest_first = self
+            .chunks
+            .iter()
+            .rev()
+            .flat_map(|chunk| chunk.entries.iter().rev());
+        let mut seen =
+            newest_first.filter_map(|entry| Some((entry, entry.header_for(is_continuous)?)));
+        // A retransmission from the sender lies out of order, so one older packet proves nothing.
+        let mut older = 0;
+        seen.find(|(_, header)| {
+            older += usize::from(sequence.wrapping_sub(header.sequence) as i16 > 0);
+            header.sequence == sequence || older > 4 * CHUNK_LEN
+        })
+        .filter(|(_, header)| header.sequence == sequence)
+    }
+
+    pub fn chunks(&self) -> usize {
+        self.chunks.len()
+    }
+
+    pub fn needs_chunk(&self) -> bool {
+        self.chunks
+            .back()
+            .is_none_or(|chunk| chunk.entries.len() == CHUNK_LEN)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.chunks.len() == MAX_CHUNKS
+    }
+
+    pub fn add_chunk(&mut self, chunk: Chunk) {
+        self.chunks.push_back(chunk);
+    }
+
+    /// The position and arrival of the last packet in the oldest chunk.
+    pub fn oldest(&self) -> Option<(u64, Time)> {
+        let entries = &self.chunks.front()?.entries;
+        Some((
+            self.held.start + entries.len() as u64 - 1,
+            entries.last()?.arrival,
+        ))
+    }
+
+    /// Takes off the oldest chunk, with its entries still in it.
+    pub fn pop_chunk(&mut self) -> Option<Chunk> {
+        let chunk = self.chunks.pop_front()?;
+        self.held.start += chunk.entries.len() as u64;
+        Some(chunk)
+    }
+
+    /// Whether this packet belongs to another stream than those before, as after a camera's restart.
+    pub fn is_restart(&self, header: &Header) -> bool {
+        self.frames.newest.is_some_and(|newest| {
+            let step = header.sequence.wrapping_sub(newest.sequence) as i16;
+            newest.ssrc != header.ssrc || step.unsigned_abs() > MAX_DROPOUT
+        })
+    }
+
+    /// Starts again with no packets and the parameter sets that signalling gave.
+    pub fn reset(&mut self, signalled: &[Bytes]) {
+        self.frames = Frames::default();
+        self.complete = self.held.end;
+        self.sets.iter_mut().for_each(Vec::clear);
+        for set in signalled {
+            nal::for_each(set, |unit, whole| keep_set(&mut self.sets, unit, whole));
+        }
+    }
+
+    /// Reads a packet, and keeps it unless there is no chunk for it, in which case none is held.
+    pub fn push(&mut self, packet: &Bytes, header: Header, arrival: Time) -> News {
+        let position = self.held.end;
+        self.held.end += 1;
+        match self.chunks.back_mut() {
+            Some(chunk) => chunk.entries.push(Entry {
+                packet: packet.clone(),
+                header,
+                arrival,
+                spliced: None,
+            }),
+            None => self.held.start = self.held.end,
+        }
+        let (frames, mut news) = (&mut self.frames, News::default());
+        if let Some(newest) = frames.newest {
+            let step = header.sequence.wrapping_sub(newest.sequence) as i16;
+            if step <= 0 {
+                // A late packet goes with whatever is under way, and says nothing about frames.
+                self.complete += u64::from(self.complete == position);
+                return news;
+            }
+            news.gap = (step > 1).then(|| (newest.sequence.wrapping_add(1), step as u16 - 1));
+            if header.timestamp != newest.timestamp {
+                self.complete = self
+                    .complete
+                    .max(frames.prelude.map_or(position, |prelude| prelude.0));
+            }
+        }
+        frames.newest = Some(header);
+        nal::for_each(rtp::payload(packet), |unit, whole| match unit {
+            Unit::KeySlice | Unit::Slice => {
+                let (start, sets) = frames.prelude.take().unwrap_or((position, [false; 3]));
+                frames
+                    .in_keyframe
+                    .take_if(|timestamp| *timestamp != header.timestamp);
+                if unit == Unit::KeySlice && frames.in_keyframe.replace(header.timestamp).is_none()
+                {
+                    frames.keyframe = Some(Keyframe {
+                        position: start,
+                        slice: position,
+                        sets,
+                    });
+                    (frames.has_had_keyframe, news.keyframe) = (true, true);
+                }
+            }
+            Unit::Parameters(set) => {
+                frames.prelude.get_or_insert((position, [false; 3])).1[set as usize] = true;
+                keep_set(&mut self.sets, unit, whole);
+            }
+            Unit::Other => drop(frames.prelude.get_or_insert((position, [false; 3]))),
+        });
+        // Some cameras mark their parameter sets as if they were a frame.
+        let has_only_sets = frames
+            .prelude
+            .is_some_and(|prelude| prelude.1.contains(&true));
+        if header.marker && !has_only_sets {
+            (self.complete, frames.prelude) = (self.held.end, None);
+        }
+        news
+    }
+}
+
+fn keep_set(sets: &mut [Vec<u8>; 3], unit: Unit, whole: Option<&[u8]>) {
+    if let Unit::Parameters(set) = unit {
+        sets[set as usize].clear();
+        sets[set as usize].extend(
+            whole
+                .filter(|whole| whole.len() <= MAX_SET_LEN)
+                .unwrap_or_default(),
+        );
+    }
+}
