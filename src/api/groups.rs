@@ -216,7 +216,11 @@ impl GroupDefinition {
                 )]);
             }
         };
-        let settings = definition(id.as_str(), object, &REPORTED_KEYS)?;
+        let settings: GroupSettings = definition(id.as_str(), object, &REPORTED_KEYS)?;
+        let faults = settings.feedback_faults();
+        if !faults.is_empty() {
+            return Err(faults);
+        }
         let mut seen = HashSet::new();
         let members = entries.into_iter().enumerate().map(|(index, entry)| {
             let member = members::listed(entry, present).and_then(|member| {

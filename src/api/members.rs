@@ -12,6 +12,7 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
 use super::extract::{Body, SMALL_BODY_BYTES, definition};
+use super::feedback::Link;
 use super::sdp::{self, Negotiation};
 use super::{NodeState, Problem};
 use crate::config::{Fault, GroupId, Member, MemberId};
@@ -35,18 +36,26 @@ pub(super) struct MemberView {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only, value_type = Option<String>)]
     audio_source_mismatch: Option<SocketAddr>,
+    /// Present while it reports on the video that it receives.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only, inline)]
+    link: Option<Link>,
 }
 
-const REPORTED_KEYS: [&str; 2] = ["source_mismatch", "audio_source_mismatch"];
+const REPORTED_KEYS: [&str; 3] = ["link", "source_mismatch", "audio_source_mismatch"];
 
 impl MemberView {
     pub fn of(registry: &Registry, group: &Group, member: &Member, now: Instant) -> Self {
         let mismatch = |kind| registry.source_mismatch(group, &member.id, kind, now);
+        let link = registry
+            .feedback()
+            .link(&group.settings.id, &member.id, now);
         Self {
             definition: member.clone(),
             control_protected: member.control_key.is_some(),
             source_mismatch: mismatch(MediaKind::Video),
             audio_source_mismatch: mismatch(MediaKind::Audio),
+            link: link.map(|link| Link::of(link, now)),
         }
     }
 

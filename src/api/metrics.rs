@@ -11,7 +11,7 @@ use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, 
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::NodeState;
+use super::{NodeState, feedback};
 use crate::control::{Counts, Totals};
 use crate::media::{DropReason, WorkerCounters};
 use crate::store::{Condition, Store};
@@ -131,6 +131,7 @@ pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
             .unwrap_or_default(),
         set_aside: node.durable().set_aside().count(),
     }));
+    registry.register_collector(Box::new(feedback::Reading::of(node.registry().feedback())));
     let mut body = String::new();
     text::encode(&mut body, &registry).expect("writing to a string cannot fail");
     ([(header::CONTENT_TYPE, MEDIA_TYPE)], body)
@@ -301,6 +302,6 @@ impl Reading {
     }
 }
 
-fn count(mut metric: MetricEncoder, value: u64) -> fmt::Result {
+pub(super) fn count(mut metric: MetricEncoder, value: u64) -> fmt::Result {
     metric.encode_counter::<NoLabelSet, _, u64>(&value, None)
 }

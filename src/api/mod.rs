@@ -4,6 +4,7 @@ mod auth;
 mod call;
 mod events;
 mod extract;
+mod feedback;
 mod groups;
 mod members;
 mod metrics;

@@ -311,6 +311,7 @@ impl Reader<'_> {
         }
         if let Some(settings) = &settings {
             self.report(table, settings.check_size(member_tables.len()).err());
+            self.report(table, settings.feedback_faults());
         }
         let members = self.members(settings.as_ref(), &member_tables);
         Some(Group {

@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 
 use super::{
     ControlKey, GroupId, MemberId,
+    feedback::optional,
     value::{Readable, bounded},
 };
 use crate::{
@@ -77,6 +78,22 @@ pub struct GroupSettings {
     )]
     #[schema(default = 500, maximum = 10000)]
     pub revoke_grace_ms: u16,
+    /// The least time between two keyframe requests to a transmitter; 1000 unless set.
+    #[serde(
+        default,
+        deserialize_with = "optional::<_, 100, 60000>",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(minimum = 100, maximum = 60000)]
+    pub keyframe_interval_ms: Option<u16>,
+    /// How many packets a second one receiver may have sent again; 250 unless set.
+    #[serde(
+        default,
+        deserialize_with = "optional::<_, 0, 10000>",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(maximum = 10000)]
+    pub retransmit_pps: Option<u16>,
     /// Whether this is a private call, which has at most two members.
     #[serde(default)]
     pub private: bool,

@@ -9,6 +9,7 @@
 
 pub mod encoding;
 mod fault;
+mod feedback;
 mod file;
 mod group;
 mod id;

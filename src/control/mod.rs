@@ -4,6 +4,7 @@
 mod definitions;
 mod durable;
 pub(crate) mod events;
+mod feedback;
 mod group;
 mod log_limit;
 mod node;
@@ -19,6 +20,7 @@ mod tests;
 
 pub(crate) use definitions::{Defined, Edit};
 pub(crate) use durable::Durable;
+pub(crate) use feedback::{Feedback, FeedbackCounts, LinkSummary, Spread};
 pub(crate) use group::{Group, Origin};
 pub(crate) use log_limit::LogLimit;
 pub(crate) use node::Node;

@@ -87,6 +87,7 @@ impl Node {
     fn flush(&self, registry: &mut Registry) {
         self.durable.save_calls(registry);
         self.port.flush(registry);
+        registry.send_feedback(&self.workers, Instant::now());
         for report in registry.take_reports() {
             self.events.publish(
                 report.name,
@@ -95,7 +96,8 @@ impl Node {
                 report.data,
             );
         }
-        let deadline = registry.deadline();
+        let deadline = [registry.deadline(), registry.feedback().deadline()];
+        let deadline = deadline.into_iter().flatten().min();
         self.deadline
             .send_if_modified(|known| std::mem::replace(known, deadline) != deadline);
     }
@@ -147,7 +149,7 @@ impl Node {
                     }
                 }
             }
-            while self.handle_notices() == NOTICES_PER_TURN
+            while self.handle_notices() >= NOTICES_PER_TURN
                 || self.registry().on_timeout(Instant::now())
             {
                 tokio::task::yield_now().await;
@@ -158,8 +160,16 @@ impl Node {
     fn handle_notices(&self) -> usize {
         let (mut registry, workers, now) = (self.registry(), self.workers(), Instant::now());
         workers.top_up_caches();
-        while workers.next_rtcp().is_some() {}
-        let notices = std::iter::from_fn(|| workers.next_notice()).take(NOTICES_PER_TURN);
-        notices.map(|notice| registry.notice(notice, now)).count()
+        let mut handled = 0;
+        while handled < NOTICES_PER_TURN {
+            // The start of the stream that it is about may be among the notices that came before it.
+            let rtcp = workers.next_rtcp();
+            let notices = std::iter::from_fn(|| workers.next_notice()).take(NOTICES_PER_TURN);
+            handled += notices.map(|notice| registry.notice(notice, now)).count();
+            let Some(rtcp) = rtcp else { break };
+            registry.receive_rtcp(&rtcp);
+            handled += 1;
+        }
+        handled
     }
 }

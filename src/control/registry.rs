@@ -10,11 +10,11 @@ use serde_json::json;
 use super::group::{Changing, Surroundings};
 use super::outbox::{Outgoing, Report};
 use super::participants::Traffic;
-use super::{Group, Origin, Refusal};
+use super::{Feedback, Group, Origin, Refusal};
 use crate::call::feedback::LinkQuality;
 use crate::call::{Definition, Detail, EndCause, Saved, Turn};
 use crate::config::{GroupId, GroupSettings, Listen, Member, MemberId};
-use crate::media::Notice;
+use crate::media::{Notice, Rtcp, Workers};
 use crate::policy::{GrantId, GroupKey, MAX_GRANTS, Writer};
 use crate::wire::MediaKind;
 use crate::wire::mcv::Message;
@@ -45,6 +45,7 @@ pub(crate) struct Registry {
     starved: BTreeSet<GroupId>,
     timers: BTreeSet<(Instant, GroupId)>,
     around: Surroundings,
+    feedback: Feedback,
 }
 
 impl Registry {
@@ -58,11 +59,16 @@ impl Registry {
             starved: BTreeSet::new(),
             timers: BTreeSet::new(),
             around: Surroundings::default(),
+            feedback: Feedback::default(),
         }
     }
 
     pub fn listen(&self) -> &Listen {
         &self.listen
+    }
+
+    pub fn feedback(&self) -> &Feedback {
+        &self.feedback
     }
 
     pub fn totals(&self) -> Totals {
@@ -133,11 +139,14 @@ impl Registry {
     pub(super) fn notice(&mut self, notice: Notice, now: Instant) {
         // A notice may be older than the end of what it is about, and then needs nothing.
         match notice {
-            Notice::Keyframe { .. } | Notice::KeyframeWanted { .. } | Notice::Gap { .. } => {}
+            Notice::Keyframe { grant }
+            | Notice::KeyframeWanted { grant }
+            | Notice::Gap { grant, .. } => self.tell_feedback(grant, notice, now),
             Notice::StreamStarted {
                 grant, kind, ssrc, ..
             } => {
                 self.around.sources.heard(grant, kind, ssrc);
+                self.tell_feedback(grant, notice, now);
                 if let Some((id, member)) = self.around.sources.holder(grant) {
                     let _ = self.turn(&id, now, |turn, _| turn.ssrc_heard(&member, kind, ssrc));
                 }
@@ -176,6 +185,25 @@ impl Registry {
                 }
             }
         }
+    }
+
+    fn tell_feedback(&mut self, grant: GrantId, notice: Notice, now: Instant) {
+        if let Some((id, member)) = self.around.sources.holder(grant)
+            && let Some(group) = self.groups.get(&id)
+        {
+            self.feedback.notice(notice, group, member, now);
+        }
+    }
+
+    pub(super) fn receive_rtcp(&mut self, rtcp: &Rtcp) {
+        for it in self.feedback.receive(rtcp, &self.groups) {
+            self.link_reported(&it.group, &it.transmitter, &it.receiver, it.link);
+        }
+    }
+
+    pub(super) fn send_feedback(&mut self, workers: &Workers, now: Instant) {
+        while self.feedback.on_timeout(&self.groups, now) {}
+        self.feedback.flush(workers);
     }
 
     /// Every accepted report of `receiver` on the video of `transmitter` passes through here.
@@ -334,6 +362,7 @@ impl Registry {
 
         if !around.outbox.is_muted && group.publish(&mut self.writer, &mut around.sources) {
             around.outbox.unsaved.insert(id.clone());
+            self.feedback.follow(group);
         }
         around.totals.add(group);
         if group.call.arbiter().is_starved() {

@@ -74,6 +74,7 @@ impl Site {
             kind: Video,
             ssrc: Ssrc(ssrc),
             from: group.member(&member).unwrap().video,
+            local: [127, 0, 0, 1].into(),
             worker: crate::media::WorkerId(0),
         };
         self.registry.notice(notice, self.now);

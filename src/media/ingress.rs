@@ -105,7 +105,7 @@ impl Ingress {
                 peer.set_local(Some(local));
             }
             self.watch
-                .packet(route, from, ssrc, &mut self.notifier, now);
+                .packet(route, from, local, ssrc, &mut self.notifier, now);
         }
         Ok(Admitted::Media(header))
     }

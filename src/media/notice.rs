@@ -32,6 +32,8 @@ pub enum Notice {
         kind: MediaKind,
         ssrc: Ssrc,
         from: SocketAddr,
+        /// The relay's address that it came to.
+        local: IpAddr,
         worker: WorkerId,
     },
     /// A keyframe of a clear stream has passed.

@@ -1,6 +1,6 @@
 //! Notices when each stream starts, changes its SSRC and falls silent.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use super::clock::Time;
@@ -41,6 +41,7 @@ impl Watch {
         &mut self,
         route: &Route,
         from: SocketAddr,
+        local: IpAddr,
         ssrc: Ssrc,
         notifier: &mut Notifier,
         now: Time,
@@ -67,6 +68,7 @@ impl Watch {
                 kind,
                 ssrc,
                 from,
+                local,
                 worker: notifier.worker,
             })
         {

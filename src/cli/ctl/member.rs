@@ -18,6 +18,9 @@ pub(super) const COLUMNS: &[&str] = &[
     "granted",
     "source_mismatch",
     "audio_source_mismatch",
+    "link.loss",
+    "link.jitter_ms",
+    "link.round_trip_ms",
 ];
 
 /// What an SDP offer says afresh, unless a key overrides it.

@@ -95,11 +95,16 @@ pub(super) fn cell(value: &Value) -> String {
 /// A table with those of `columns` that some row has, or all of them if there is no row.
 pub(super) fn table<'a>(rows: impl IntoIterator<Item = &'a Value>, columns: &[&str]) -> String {
     let rows: Vec<_> = rows.into_iter().collect();
-    let used = |key: &&str| rows.is_empty() || rows.iter().any(|row| !row[key].is_null());
+    let used = |key: &&str| rows.is_empty() || rows.iter().any(|row| !under(row, key).is_null());
     let columns: Vec<_> = columns.iter().copied().filter(used).collect();
     let header = columns.iter().map(|key| key.to_uppercase()).collect();
-    let cells = |row: &&Value| columns.iter().map(|key| cell(&row[key])).collect();
+    let cells = |row: &&Value| columns.iter().map(|key| cell(under(row, key))).collect();
     aligned([header].into_iter().chain(rows.iter().map(cells)))
+}
+
+/// The value of a key, which may be `outer.inner`.
+fn under<'a>(row: &'a Value, key: &str) -> &'a Value {
+    key.split('.').fold(row, |value, key| &value[key])
 }
 
 pub(super) fn record(object: &Value) -> String {

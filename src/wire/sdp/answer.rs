@@ -75,6 +75,9 @@ impl Answer<'_> {
             match (each.attribute.as_str(), &each.value) {
                 ("rtpmap", Some(value)) => write!(f, "a=rtpmap:{value}\r\n")?,
                 ("fmtp", Some(value)) => write_fmtp(f, value)?,
+                ("rtcp-fb", Some(value)) if media.media == "video" && is_served(value) => {
+                    write!(f, "a=rtcp-fb:{value}\r\n")?;
+                }
                 _ => {}
             }
         }
@@ -90,6 +93,16 @@ impl Answer<'_> {
         }
         write!(f, "c={}\r\n", Host(ip))
     }
+}
+
+/// Whether the relay acts on this feedback. An endpoint sends only what the answer lists
+/// (RFC 4585 4.2).
+fn is_served(rtcp_fb: &str) -> bool {
+    let words: Vec<_> = rtcp_fb.split_whitespace().collect();
+    matches!(
+        words[..],
+        [_, "nack"] | [_, "nack", "pli"] | [_, "ccm", "fir"]
+    )
 }
 
 fn write_media(f: &mut fmt::Formatter<'_>, media: &Media, port: u16) -> fmt::Result {

@@ -175,3 +175,23 @@ fn damaged_offers_are_refused_or_get_a_readable_answer() {
         }
     }
 }
+
+#[test]
+fn the_answer_lists_the_offered_feedback_that_the_relay_acts_on() {
+    let offered = [
+        "97 nack",
+        "* nack pli",
+        "97 goog-remb",
+        "97 ccm fir",
+        "97 nack sli",
+    ];
+    let lines = offered.map(|value| format!("a=rtcp-fb:{value}\n")).concat();
+    let answer = answer(&Offer::parse(&OFFER.replace("a=rtcp-mux\n", &lines)).unwrap());
+    let answered = answer
+        .lines()
+        .filter_map(|line| line.strip_prefix("a=rtcp-fb:"));
+    assert!(
+        answered.eq(["97 nack", "* nack pli", "97 ccm fir"]),
+        "{answer}"
+    );
+}
