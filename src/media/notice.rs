@@ -26,7 +26,7 @@ const REFUSAL_GAP: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
-    /// A grant's first packet, or its first with a new SSRC.
+    /// A grant's first packet, or its first with a new SSRC, from a new source or after a silence.
     StreamStarted {
         grant: GrantId,
         kind: MediaKind,

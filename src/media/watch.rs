@@ -1,4 +1,4 @@
-//! Notices when each stream starts, changes its SSRC and falls silent.
+//! Notices when each stream starts, changes its SSRC or source, and falls silent.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -19,7 +19,7 @@ struct Stream {
     last_packet: Time,
     is_flowing: bool,
     /// With the second in which it was told.
-    ssrc: Option<(Ssrc, u32)>,
+    origin: Option<((Ssrc, SocketAddr), u32)>,
 }
 
 pub(super) struct Watch {
@@ -55,13 +55,13 @@ impl Watch {
             grant,
             last_packet: now,
             is_flowing: false,
-            ssrc: None,
+            origin: None,
         });
         stream.last_packet = now;
         // A sender that changes its SSRC with every packet gets one notice a second.
         let is_known = stream
-            .ssrc
-            .is_some_and(|(known, at)| known == ssrc || at == now.second());
+            .origin
+            .is_some_and(|(known, at)| known == (ssrc, from) || at == now.second());
         if !is_known
             && notifier.send(Notice::StreamStarted {
                 grant,
@@ -72,7 +72,7 @@ impl Watch {
                 worker: notifier.worker,
             })
         {
-            stream.ssrc = Some((ssrc, now.second()));
+            stream.origin = Some(((ssrc, from), now.second()));
         }
         if !stream.is_flowing {
             stream.is_flowing = notifier.send(Notice::Flowing { grant });
@@ -94,6 +94,9 @@ impl Watch {
                     quiet < SILENCE || !notifier.send(Notice::Silent { grant, quiet });
                 if stream.is_flowing {
                     self.next_scan = Some(now + SCAN_INTERVAL);
+                } else {
+                    // It may come back after a time on another worker.
+                    stream.origin = None;
                 }
             }
         }

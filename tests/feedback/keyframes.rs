@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::common::{Endpoint, Engine, Setup};
+use crate::common::{Endpoint, Engine, Setup, wait_until};
 use crate::scene::{Camera, GROUP, SSRC, Scene, counter, expect_pli, fir, join, pli};
 
 crate::on_both_engines!(
@@ -15,6 +15,7 @@ crate::on_both_engines!(
     a_keyframe_or_the_end_of_the_grant_ends_the_repeats,
     a_joining_receiver_causes_a_request,
     a_source_in_two_groups_is_asked_once,
+    requests_follow_a_transmitter_that_moves,
     two_transmitters_with_one_ssrc_are_told_apart,
     a_request_goes_where_the_transmitter_takes_rtcp,
     a_request_leaves_from_the_address_that_the_transmitter_uses,
@@ -75,6 +76,24 @@ fn a_joining_receiver_causes_a_request(engine: Engine) {
     let _late = join(&scene.relay, GROUP, "late", json!({}));
     scene.frames(1);
     expect_pli(scene.camera.endpoint.rtcp(), SSRC);
+}
+
+fn requests_follow_a_transmitter_that_moves(engine: Engine) {
+    let mut scene = Scene::start(engine, json!({"keyframe_interval_ms": 100}), 1);
+    let mut left = Vec::new();
+    // Of three addresses, two meet the same worker.
+    for _ in 0..2 {
+        left.push(std::mem::replace(
+            &mut scene.camera.endpoint,
+            Endpoint::new(),
+        ));
+        scene.camera.join(&scene.relay, GROUP, "camera", json!({}));
+        wait_until("a request at the new address", || {
+            scene.camera.keyframe();
+            scene.tell(&scene.viewers[0], &pli(SSRC));
+            !scene.camera.endpoint.rtcp().drain().is_empty()
+        });
+    }
 }
 
 /// A scene with one viewer, and a second group with another.

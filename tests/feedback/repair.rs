@@ -4,13 +4,17 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use crate::common::Engine;
-use crate::scene::{SSRC, Scene, assert_compound, counter, nack, sequence};
+use crate::common::{Engine, Stream};
+use crate::scene::{
+    Camera, GROUP, SSRC, Scene, assert_compound, counter, expect_pli, join, nack, pli, sequence,
+    word,
+};
 
 crate::on_both_engines!(
     a_nack_is_answered_to_its_sender_alone,
     a_storm_is_bounded_and_costs_other_receivers_nothing,
     a_gap_on_the_uplink_is_nacked_once,
+    a_continuous_member_names_what_it_sees,
 );
 
 fn a_nack_is_answered_to_its_sender_alone(engine: Engine) {
@@ -60,4 +64,25 @@ fn a_gap_on_the_uplink_is_nacked_once(engine: Engine) {
     scene.counted("sent", "nack", 1);
     scene.camera.endpoint.send_all(&lost, scene.relay.video);
     scene.viewers.iter().for_each(|viewer| viewer.expect(&lost));
+}
+
+fn a_continuous_member_names_what_it_sees(engine: Engine) {
+    let scene = Scene::start(engine, json!({"keyframe_interval_ms": 100}), 0);
+    let (relay, mut first) = (&scene.relay, Camera::new(scene.relay.video));
+    relay.api.revoke(GROUP, "camera");
+    let wall = join(relay, GROUP, "wall", json!({"switching": "continuous"}));
+    let mut second = Camera::new(relay.video);
+    (first.stream, second.stream) = (Stream::new(5), Stream::new(6));
+    for (id, camera) in [("first", &mut first), ("second", &mut second)] {
+        camera.join(relay, GROUP, id, json!({"role": "send_only"}));
+        let last = camera.keyframe().pop().unwrap();
+        let seen = std::iter::repeat_with(|| wall.receive());
+        let seen = seen.take(10).find(|it| it[12..] == last[12..]).unwrap();
+        scene.tell(&wall, &nack(word(&seen, 8), sequence(&seen), 0));
+        assert_eq!(wall.receive(), seen);
+        scene.tell(&wall, &pli(word(&seen, 8)));
+        expect_pli(camera.endpoint.rtcp(), camera.stream.ssrc);
+        relay.api.revoke(GROUP, id);
+    }
+    scene.counted("accepted", "keyframe_request", 2);
 }
