@@ -1,6 +1,6 @@
 //! Bounds what one member can make the relay send.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::time::{Duration, Instant};
 
 /// A second NACK this soon was sent before the first one's answer could arrive.
@@ -46,13 +46,13 @@ impl Repairs {
         self.0.shrink_to(16);
         let (mut chosen, mut repeated) = (Vec::new(), 0);
         for sequence in nacked.take(MAX_NACKED) {
-            if self.0.contains_key(&sequence) {
-                repeated += 1;
-            } else if spend() {
-                self.0.insert(sequence, now);
-                chosen.push(sequence);
-            } else {
-                break;
+            match self.0.entry(sequence) {
+                Entry::Occupied(_) => repeated += 1,
+                Entry::Vacant(entry) if spend() => {
+                    entry.insert(now);
+                    chosen.push(sequence);
+                }
+                Entry::Vacant(_) => break,
             }
         }
         (chosen, repeated)

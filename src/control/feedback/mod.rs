@@ -131,11 +131,12 @@ impl Feedback {
             (Notice::Keyframe { .. }, Some(id)) => {
                 self.uplinks.keyframes(id, KeyframeRequests::settle);
             }
-            (Notice::Gap { first, count, .. }, Some(id)) => {
-                if (self.uplinks.get_mut(id)).is_some_and(|uplink| uplink.takes_gap(first, now)) {
-                    let nack = feedback::nack(self.own_ssrc(id), id.ssrc, first, count);
-                    self.tell(id, group, &transmitter, Kind::Nack, nack);
-                }
+            (Notice::Gap { first, count, .. }, Some(id))
+                if (self.uplinks.get_mut(id))
+                    .is_some_and(|uplink| uplink.takes_gap(first, now)) =>
+            {
+                let nack = feedback::nack(self.own_ssrc(id), id.ssrc, first, count);
+                self.tell(id, group, &transmitter, Kind::Nack, nack);
             }
             _ => {}
         }
