@@ -491,7 +491,7 @@ fn the_description_is_whole_and_matches_the_replies() {
         "bearer"
     );
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 15);
+    assert_eq!(paths.len(), 17);
     let parties = json!({ "caller": "a", "callee": "b" });
     relay.api.put("/v1/private-calls/c", parties).expect(201);
     for (path, item) in paths {

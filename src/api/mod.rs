@@ -9,6 +9,7 @@ mod groups;
 mod members;
 mod metrics;
 mod openapi;
+mod parameter_updates;
 mod private_calls;
 mod problem;
 mod receptions;
@@ -68,6 +69,11 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
             receptions::start_reception,
             receptions::end_reception
         ))
+        .routes(routes!(
+            parameter_updates::get_parameter_updates,
+            parameter_updates::request_parameter_update
+        ))
+        .routes(routes!(parameter_updates::respond_to_parameter_update))
         .routes(routes!(status::get_status))
         .routes(routes!(status::get_health))
         .routes(routes!(metrics::get_metrics))

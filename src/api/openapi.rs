@@ -17,6 +17,7 @@ use super::problem::{self, Problem};
         (name = "groups", description = "Who hears whom, and under which rules"),
         (name = "members", description = "The participants of a group and their addresses"),
         (name = "transmissions", description = "Permission to transmit"),
+        (name = "adaptation", description = "Changing the codec, resolution, frame rate and bit rate"),
         (name = "private calls", description = "Calls between two users"),
         (name = "relay", description = "The relay itself"),
     )
@@ -54,22 +55,23 @@ pub(super) fn finish(description: utoipa::openapi::OpenApi) -> Description {
 
 /// Adds the path's parameters, the security and the errors that follow from an operation's kind.
 fn complete(path: &str, method: &str, operation: &mut Value) {
-    let parameter = |name, schema| {
+    let parameter = |name, schema: Value| {
         path.contains(&format!("{{{name}}}")).then(|| {
             json!({
                 "name": name,
                 "in": "path",
                 "required": true,
                 "description": format!("The {name}'s identifier, percent-encoded"),
-                "schema": reference(schema),
+                "schema": schema,
             })
         })
     };
     let parameters = [
-        parameter("group", "GroupId"),
-        parameter("call", "GroupId"),
-        parameter("member", "MemberId"),
-        parameter("transmitter", "MemberId"),
+        parameter("group", reference("GroupId")),
+        parameter("call", reference("GroupId")),
+        parameter("update", json!({ "type": "integer", "format": "int64" })),
+        parameter("member", reference("MemberId")),
+        parameter("transmitter", reference("MemberId")),
     ];
     let parameters: Vec<_> = parameters.into_iter().flatten().collect();
     let has_identifiers = !parameters.is_empty();
@@ -83,7 +85,7 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
         json!([])
     };
 
-    let has_body = method == "put";
+    let has_body = matches!(method, "put" | "post");
     let may_create = has_body && path.ends_with("{group}");
     let shared = [
         (

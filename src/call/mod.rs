@@ -1,5 +1,6 @@
 //! On-network calls: who may transmit in a group. No I/O; the time is an argument.
 
+pub(crate) mod adaptation;
 mod arbiter;
 pub(crate) mod feedback;
 pub(crate) mod participant;

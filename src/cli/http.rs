@@ -8,11 +8,19 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use ureq::http::uri::Authority;
 use ureq::http::{Method, Response, StatusCode};
 use ureq::{AsSendBody, Body};
 
+use crate::config::Fault;
+
+mod events;
 #[cfg(test)]
 mod tests;
+mod updates;
+
+pub(crate) use events::next_event;
+pub(crate) use updates::Updates;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_REPLY_BYTES: u64 = 256 << 20;
@@ -42,6 +50,21 @@ pub enum ApiError {
         request: String,
         cause: serde_json::Error,
     },
+}
+
+/// The `host:port` in what a user gave as the API's address.
+pub(crate) fn authority(api: &str) -> Result<Authority, Fault> {
+    let bare = api.strip_prefix("http://").unwrap_or(api);
+    let parsed = bare.trim_end_matches('/').parse::<Authority>().ok();
+    let usable = |found: &Authority| found.port().is_some() && !found.as_str().contains('@');
+    parsed.filter(usable).ok_or_else(|| {
+        let fix = "write it as 127.0.0.1:8470, [::1]:8470 or relay.example.org:8470";
+        Fault::new(
+            "api",
+            "is not the host and port of a plain HTTP server",
+            fix,
+        )
+    })
 }
 
 /// Paths are given as segments, which are percent-encoded here: `["v1", "groups", id]`.

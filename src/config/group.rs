@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{
-    ControlKey, GroupId, MemberId,
+    AdaptTo, ControlKey, GroupId, MemberId, Rung,
     feedback::optional,
+    ladder,
     value::{Readable, bounded},
 };
 use crate::{
@@ -100,9 +101,73 @@ pub struct GroupSettings {
     /// The member that is the caller of a private call. By default, the first by identifier.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub initiator: Option<MemberId>,
+    /// How long the parties have to respond to a parameter update.
+    #[serde(
+        default = "milliseconds::<2000>",
+        deserialize_with = "bounded::<_, _, 1, 10000>"
+    )]
+    #[schema(default = 2000, minimum = 1, maximum = 10000)]
+    pub update_timeout_ms: u32,
+    /// How long a receiver's request for an update waits for others to be merged with.
+    #[serde(
+        default = "milliseconds::<200>",
+        deserialize_with = "bounded::<_, _, 0, 5000>"
+    )]
+    #[schema(default = 200, minimum = 0, maximum = 5000)]
+    pub update_merge_ms: u32,
+    #[serde(default)]
+    pub adapt_to: AdaptTo,
+    /// The encodings between which the relay steps by itself, from the highest bit rate down.
+    #[serde(
+        default,
+        deserialize_with = "ladder::rungs",
+        skip_serializing_if = "<[_]>::is_empty"
+    )]
+    #[schema(value_type = Vec<Rung>, max_items = 16)]
+    pub ladder: Box<[Rung]>,
+    /// The loss from which a receiver's report speaks for a step down.
+    #[serde(default = "number::<5>", deserialize_with = "bounded::<_, _, 1, 100>")]
+    #[schema(default = 5, minimum = 1, maximum = 100)]
+    pub step_down_loss_percent: u16,
+    /// How long such reports must go on.
+    #[serde(
+        default = "milliseconds::<3000>",
+        deserialize_with = "bounded::<_, _, 1, 3600000>"
+    )]
+    #[schema(default = 3000, minimum = 1, maximum = 3600000)]
+    pub step_down_after_ms: u32,
+    /// The loss up to which a receiver's report speaks for a step up.
+    #[serde(default = "number::<1>", deserialize_with = "bounded::<_, _, 0, 99>")]
+    #[schema(default = 1, minimum = 0, maximum = 99)]
+    pub step_up_loss_percent: u16,
+    /// How long such reports must go on. It doubles with each step up that fails.
+    #[serde(
+        default = "milliseconds::<15000>",
+        deserialize_with = "bounded::<_, _, 1, 3600000>"
+    )]
+    #[schema(default = 15000, minimum = 1, maximum = 3600000)]
+    pub step_up_after_ms: u32,
+    /// Where that doubling stops.
+    #[serde(
+        default = "milliseconds::<240000>",
+        deserialize_with = "bounded::<_, _, 1, 3600000>"
+    )]
+    #[schema(default = 240000, minimum = 1, maximum = 3600000)]
+    pub step_up_max_wait_ms: u32,
+    /// How long the ladder counts a receiver after its last report.
+    #[serde(
+        default = "milliseconds::<15000>",
+        deserialize_with = "bounded::<_, _, 200, 3600000>"
+    )]
+    #[schema(default = 15000, minimum = 200, maximum = 3600000)]
+    pub report_max_age_ms: u32,
 }
 
 fn number<const N: u16>() -> u16 {
+    N
+}
+
+fn milliseconds<const N: u32>() -> u32 {
     N
 }
 
@@ -251,6 +316,10 @@ pub struct Member {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Vec<String>>)]
     pub parameter_sets: Option<Box<super::ParameterSets>>,
+    /// Whether it may ask for new parameters for video that it transmits or receives.
+    #[serde(default = "yes")]
+    #[schema(default = true)]
+    pub may_update_parameters: bool,
 }
 
 impl Member {

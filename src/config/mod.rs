@@ -14,6 +14,7 @@ mod file;
 mod group;
 mod id;
 mod key;
+mod ladder;
 mod listen;
 mod node;
 mod pieces;
@@ -36,6 +37,7 @@ pub use fault::{ConfigError, Fault};
 pub use group::{Group, GroupSettings, Media, Member, Priority, Reception, Role};
 pub use id::{GroupId, MAX_ID_BYTES, MemberId};
 pub use key::ControlKey;
+pub use ladder::{AdaptTo, Rung};
 pub use listen::Listen;
 pub use node::ControlSettings;
 pub use rules::{

@@ -70,7 +70,7 @@ impl GroupSettings {
                 fix,
             ));
         }
-        Ok(())
+        self.check_ladder()
     }
 }
 

@@ -144,6 +144,8 @@ impl de::Error for Refusal {
         let mut wanted = match wanted.as_str() {
             "a boolean" => "true or false",
             "a sequence" => "a list in square brackets",
+            "a map" => "a table in braces",
+            "f64" => "a number",
             "path string" => "a path in quotes",
             other => other,
         }

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::adaptation::Adapting;
 use super::outbox::{Outbox, Outgoing};
 use super::participants::Participants;
 use super::sources::SourceWatch;
@@ -42,6 +43,7 @@ pub(crate) struct Group {
     pub origin: Origin,
     pub call: Call,
     pub(super) key: GroupKey,
+    pub(super) adapting: Option<Box<Adapting>>,
     /// When the registry has it down for [`Turn::on_timeout`].
     pub(super) scheduled: Option<Instant>,
     /// Sorted by identifier, which is also the order of the roster.
@@ -84,6 +86,7 @@ impl Group {
             settings,
             origin,
             key,
+            adapting: None,
             scheduled: None,
             members: Vec::new(),
             roster: None,
@@ -313,6 +316,7 @@ impl Changing<'_> {
 
     pub fn remove_member(&mut self, id: &MemberId) -> Result<(), Refusal> {
         self.turn_of(id, |turn, member| turn.leave(member))?;
+        self.forget_parameters(id);
         let (group, around) = (&mut *self.group, &mut *self.around);
         let member = group.members.remove(group.index_of(id)?);
         group.roster = None;

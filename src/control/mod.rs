@@ -1,6 +1,7 @@
 //! The control plane: owns the groups and their arbiters, and publishes what they decide to the
 //! workers. Every operation has taken effect on all workers by the time it returns.
 
+mod adaptation;
 mod definitions;
 mod durable;
 pub(crate) mod events;

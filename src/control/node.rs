@@ -167,7 +167,7 @@ impl Node {
             let notices = std::iter::from_fn(|| workers.next_notice()).take(NOTICES_PER_TURN);
             handled += notices.map(|notice| registry.notice(notice, now)).count();
             let Some(rtcp) = rtcp else { break };
-            registry.receive_rtcp(&rtcp);
+            registry.receive_rtcp(&rtcp, now);
             handled += 1;
         }
         handled

@@ -11,7 +11,6 @@ use super::group::{Changing, Surroundings};
 use super::outbox::{Outgoing, Report};
 use super::participants::Traffic;
 use super::{Feedback, Group, Origin, Refusal};
-use crate::call::feedback::LinkQuality;
 use crate::call::{Definition, Detail, EndCause, Saved, Turn};
 use crate::config::{GroupId, GroupSettings, Listen, Member, MemberId};
 use crate::media::{Notice, Rtcp, Workers};
@@ -195,26 +194,15 @@ impl Registry {
         }
     }
 
-    pub(super) fn receive_rtcp(&mut self, rtcp: &Rtcp) {
+    pub(super) fn receive_rtcp(&mut self, rtcp: &Rtcp, now: Instant) {
         for it in self.feedback.receive(rtcp, &self.groups) {
-            self.link_reported(&it.group, &it.transmitter, &it.receiver, it.link);
+            self.adapt_to_loss(&it.group, &it.receiver, it.link.loss, now);
         }
     }
 
     pub(super) fn send_feedback(&mut self, workers: &Workers, now: Instant) {
         while self.feedback.on_timeout(&self.groups, now) {}
         self.feedback.flush(workers);
-    }
-
-    /// Every accepted report of `receiver` on the video of `transmitter` passes through here.
-    fn link_reported(
-        &mut self,
-        group: &GroupId,
-        transmitter: &MemberId,
-        receiver: &MemberId,
-        link: LinkQuality,
-    ) {
-        let _ = (group, transmitter, receiver, link);
     }
 
     fn count_flow(&mut self, grant: GrantId, quiet: Option<Duration>, now: Instant) {
@@ -359,6 +347,7 @@ impl Registry {
         let mut changing = Changing { group, around, now };
         changing.turn(|turn, _| turn.apply_rules(capacity));
         let result = operation(&mut changing);
+        changing.advance_adaptation();
 
         if !around.outbox.is_muted && group.publish(&mut self.writer, &mut around.sources) {
             around.outbox.unsaved.insert(id.clone());
@@ -371,6 +360,10 @@ impl Registry {
             self.starved.remove(id);
         }
         let deadline = group.call.deadline(group.definition());
+        let deadline = deadline
+            .into_iter()
+            .chain(group.adaptation_deadline())
+            .min();
         if let Some(at) = std::mem::replace(&mut group.scheduled, deadline) {
             self.timers.remove(&(at, id.clone()));
         }

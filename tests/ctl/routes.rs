@@ -1,7 +1,8 @@
 //! Every route that the relay describes has a command.
 
+use super::common::wait_until;
 use super::tap::Tap;
-use super::{Ctl, start};
+use super::{Ctl, Ended, start};
 
 /// Each command, and some of what it prints, with runs of spaces as one.
 const TOUR: &[(&str, &str)] = &[
@@ -51,6 +52,19 @@ const TOUR: &[(&str, &str)] = &[
     ("metrics groups", "mcrelay_groups 0"),
 ];
 
+/// A request waits for its response, so the two cannot be steps of the tour.
+fn update_parameters(ctl: &Ctl) {
+    ctl.run("group set u update_timeout_ms=10000").ok();
+    (ctl.run("member set u a video=127.0.0.1:6000 granted=true")).ok();
+    ctl.run("member set u b video=127.0.0.1:6010").ok();
+    let asking = ctl.command("parameters request u b 15fps").spawn().unwrap();
+    wait_until("an update", || {
+        ctl.json("parameters show u")["pending"].is_object()
+    });
+    ctl.run("parameters accept u a").ok();
+    assert!(Ended::of(asking).ok().contains("success"));
+}
+
 fn fits(route: &str, path: &str) -> bool {
     let (route, path) = (route.split('/'), path.split('/'));
     route.clone().count() == path.clone().count()
@@ -66,6 +80,7 @@ fn a_tour_of_the_commands_uses_every_route() {
         let words: Vec<_> = printed.split_whitespace().collect();
         assert!(words.join(" ").contains(expected), "{line}:\n{printed}");
     }
+    update_parameters(&Ctl(tap.address));
     let requests = tap.requests.lock().unwrap();
     let used = |method: &str, route: &str| {
         let after_method = requests.split(method).skip(1);

@@ -5,6 +5,7 @@ mod common;
 mod contention;
 mod players;
 mod readme;
+mod throttled;
 mod tools;
 
 use std::collections::HashSet;

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use super::ClientError;
-use crate::config::GroupId;
+use crate::config::{GroupId, MemberId};
 use crate::wire::MediaKind;
 use crate::wire::mcv::Indicator;
 
@@ -14,7 +14,8 @@ const MAX_PLAYERS: usize = 64;
 #[derive(Debug, clap::Args)]
 #[command(
     after_help = "An ADDRESS is IP:PORT, or a port on 127.0.0.1. RTCP uses the next port up.\n\
-    Commands on standard input: request, emergency, imminent-peril, end, receive MEMBER, drop MEMBER, quit."
+    Commands on standard input: request, emergency, imminent-peril, end, receive MEMBER, drop MEMBER, \
+    update VALUES (such as H264 640x360 15fps 500kbps), quit."
 )]
 pub(in crate::cli) struct Args {
     /// The relay's video address
@@ -83,12 +84,44 @@ pub(in crate::cli) struct Args {
     /// Where the SRTCP index is kept between runs [default: the key file's name + ".index"]
     #[arg(long, value_name = "FILE", requires = "key_file")]
     pub index_file: Option<PathBuf>,
-    /// The group's id; needed with a key, or if the control address is in several groups
+    /// The group's id; needed with a key or --api, or if the control address is in several groups
     #[arg(long, value_name = "ID", group = "call")]
     pub group: Option<GroupId>,
     /// In place of --group: the SSRC for control messages, an SDP answer's `mc_transmission_ssrc`
     #[arg(long, value_name = "N", group = "call")]
     pub control_ssrc: Option<u32>,
+
+    /// Take part in parameter updates through the relay's API
+    #[arg(long, value_name = "HOST:PORT", requires_all = ["group", "member"], conflicts_with = "control_ssrc")]
+    pub api: Option<String>,
+    /// This member's id
+    #[arg(long, value_name = "ID", requires = "api")]
+    pub member: Option<MemberId>,
+    /// The file with the API's token
+    #[arg(long, value_name = "FILE", requires = "api")]
+    pub token_file: Option<PathBuf>,
+    /// Run this to retune the camera's encoder, with the values in MCRELAY_CODEC, MCRELAY_WIDTH,
+    /// MCRELAY_HEIGHT, MCRELAY_FRAME_RATE and MCRELAY_KBPS
+    #[arg(
+        long,
+        value_name = "PROGRAM",
+        requires = "api",
+        conflicts_with = "receive_only"
+    )]
+    pub retune: Option<PathBuf>,
+    /// One argument for it, in which {codec}, {width}, {height}, {frame_rate} and {kbps} are
+    /// replaced; repeat it for more
+    #[arg(
+        long,
+        value_name = "TEXT",
+        requires = "retune",
+        allow_hyphen_values = true
+    )]
+    pub retune_arg: Vec<String>,
+    /// Kill it after this long
+    #[arg(long, value_name = "N", requires = "retune", default_value_t = 5000,
+        value_parser = clap::value_parser!(u32).range(1..=600_000))]
+    pub retune_timeout_ms: u32,
 
     /// End the transmission and stop after this long
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]

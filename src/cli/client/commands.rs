@@ -8,6 +8,7 @@ use tokio::sync::mpsc;
 
 use crate::sys;
 use crate::wire::mcv::Indicator;
+use crate::wire::sdp::VideoParameters;
 
 /// Far above a verb and a member's id.
 const MAX_LINE: u64 = 1024;
@@ -19,6 +20,8 @@ pub(super) enum Command {
     End,
     Receive(String),
     Drop(String),
+    /// With the values, or what is wrong with them.
+    Update(Result<VideoParameters, &'static str>),
     Quit,
 }
 
@@ -31,6 +34,9 @@ impl Command {
             ("imminent-peril", "") => Self::Request(Some(Indicator::IMMINENT_PERIL)),
             ("end", "") => Self::End,
             ("quit", "") => Self::Quit,
+            ("update", values) => {
+                Self::Update(VideoParameters::from_words(values.split_whitespace()))
+            }
             (_, "") => return None,
             ("receive", member) => Self::Receive(member.to_owned()),
             ("drop", member) => Self::Drop(member.to_owned()),
@@ -52,7 +58,7 @@ pub(super) fn from_stdin() -> io::Result<mpsc::Receiver<Command>> {
                     Some(command) => drop(commands.blocking_send(command)),
                     None => complain(&format!(
                         "unknown command {line:.40?}: there are request, emergency, \
-                         imminent-peril, end, receive MEMBER, drop MEMBER and quit"
+                         imminent-peril, end, receive MEMBER, drop MEMBER, update VALUES and quit"
                     )),
                 },
                 // A background job, which may yet be brought to the foreground.

@@ -86,7 +86,7 @@ impl Display {
         let _ = self.written.recv_timeout(LAST_CHANCE);
     }
 
-    fn show(&mut self, event: &str, mut details: Value) {
+    pub fn show(&mut self, event: &str, mut details: Value) {
         details["missed"] = json!((self.missed > 0).then_some(self.missed));
         let fields = details.as_object().into_iter().flatten();
         let fields = fields.filter(|(_, value)| !value.is_null());

@@ -3,6 +3,7 @@
 //! [`session`] is the loop. It joins the participant's machines to the control [`link`], to one
 //! [`media`] bridge each for video and audio, and to the user's [`commands`] and [`display`].
 
+mod adaptation;
 mod args;
 mod camera;
 mod commands;
@@ -12,6 +13,7 @@ mod media;
 mod player;
 mod ports;
 mod protection;
+mod retune;
 mod session;
 mod splice;
 mod tally;

@@ -10,6 +10,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 
 use super::ClientError;
+use super::adaptation::{Adaptation, Note};
 use super::args::Args;
 use super::commands::{self, Command, complain};
 use super::display::Display;
@@ -30,6 +31,7 @@ enum Input {
     Control(Arrival),
     Media(Inlet, Arrival),
     Command(Command),
+    Note(Note),
     Timeout,
 }
 
@@ -40,6 +42,8 @@ pub(super) struct Session {
     media: Media,
     display: Display,
     commands: mpsc::Receiver<Command>,
+    adaptation: Option<Adaptation>,
+    notes: mpsc::Receiver<Note>,
     signals: [Signal; 2],
     tally: Tally,
     /// What the user last asked for, until the user ends it.
@@ -57,12 +61,15 @@ impl Session {
     pub fn open(args: Args) -> Result<Self, ClientError> {
         let now = Instant::now();
         let wish = (!args.wait && !args.receive_only).then(|| args.indicator());
+        let (noting, notes) = mpsc::channel(1);
         Ok(Self {
             participant: Participant::new(args.allow_remote),
             link: Link::open(&args)?,
             media: Media::open(&args)?,
             display: Display::open(args.json)?,
             commands: commands::from_stdin()?,
+            adaptation: Adaptation::start(&args, noting)?,
+            notes,
             signals: [
                 signal(SignalKind::interrupt())?,
                 signal(SignalKind::terminate())?,
@@ -116,6 +123,7 @@ impl Session {
                     Err(reason) => self.tally.count(Err(reason)),
                 },
                 Input::Command(command) => self.obey(command, now),
+                Input::Note((event, details)) => self.display.show(event, details),
                 Input::Timeout => self.on_timeout(now),
             }
             self.carry_out(now)?;
@@ -146,6 +154,7 @@ impl Session {
             _ = terminate.recv() => Ok(Input::Command(Command::Quit)),
             () = timeout => Ok(Input::Timeout),
             Some(command) = self.commands.recv() => Ok(Input::Command(command)),
+            Some(note) = self.notes.recv() => Ok(Input::Note(note)),
             input = datagram => input,
         }
     }
@@ -171,6 +180,11 @@ impl Session {
             {
                 complain(&format!("{member:?} is not known to transmit"));
             }
+            Command::Update(values) => match (&self.adaptation, values) {
+                (Some(adaptation), Ok(parameters)) => adaptation.ask(parameters),
+                (Some(_), Err(cause)) => complain(&format!("update: {cause}")),
+                (None, _) => complain("this client was started without --api"),
+            },
             Command::Receive(member) => self.participant.request_reception(&member, now),
             Command::Drop(member) => {
                 self.participant.end_reception(&member, now);

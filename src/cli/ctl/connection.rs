@@ -5,10 +5,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
-use ureq::http::uri::Authority;
 
 use super::failure::{Failure, in_file};
-use crate::cli::http::Client;
+use crate::cli::http::{Client, authority};
 use crate::config::{self, Fault, Listen, Token, encoding};
 
 /// No flag takes the token itself: every user of a host can read a command line.
@@ -57,20 +56,6 @@ impl Args {
             config: variable("MCRELAY_CONFIG").map(PathBuf::from),
         }
     }
-}
-
-fn authority(api: &str) -> Result<Authority, Fault> {
-    let bare = api.strip_prefix("http://").unwrap_or(api);
-    let parsed = bare.trim_end_matches('/').parse::<Authority>().ok();
-    let usable = |found: &Authority| found.port().is_some() && !found.as_str().contains('@');
-    parsed.filter(usable).ok_or_else(|| {
-        let fix = "write it as 127.0.0.1:8470, [::1]:8470 or relay.example.org:8470";
-        Fault::new(
-            "api",
-            "is not the host and port of a plain HTTP server",
-            fix,
-        )
-    })
 }
 
 /// Where a client on the relay's host finds an API that listens on `address`.

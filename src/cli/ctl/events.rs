@@ -1,20 +1,17 @@
 //! `ctl events`: reads the server-sent events, and resumes where a connection broke off.
 
-use std::io::{BufRead, Read};
+use std::io::BufRead;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use ureq::http::Method;
 
 use super::definition::Keys;
 use super::{Context, Failure, output};
-use crate::cli::http::{ApiError, Client};
+use crate::cli::http::{ApiError, Client, next_event};
 use crate::config::{Fault, GroupId};
 
 const RETRY: Duration = Duration::from_millis(500);
-/// Far above any event.
-const MAX_LINE_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Command {
@@ -85,11 +82,11 @@ impl Follower<'_> {
     }
 
     fn connect(&self) -> Result<Box<dyn BufRead>, ApiError> {
-        let request = (self.api.request(Method::GET, &["v1", "events"]))
-            .query("group", self.group.as_ref())
-            .header("last-event-id", self.last_id.as_deref())
-            .within(self.time_left());
-        Ok(Box::new(request.send()?.stream("text/event-stream")?))
+        (self.api).events(
+            self.group.as_ref(),
+            self.last_id.as_deref(),
+            self.time_left(),
+        )
     }
 
     /// Tries until the relay is back. `None` if the stream ended because the time was up.
@@ -114,27 +111,6 @@ impl Follower<'_> {
     }
 }
 
-/// `None` once the stream ends or breaks. `last_id` moves only past whole events, so that one that
-/// was cut short comes again.
-fn next_event(stream: &mut impl BufRead, last_id: &mut Option<String>) -> Option<Keys> {
-    let (mut id, mut event) = (None, None);
-    loop {
-        let mut line = String::new();
-        stream.take(MAX_LINE_BYTES).read_line(&mut line).ok()?;
-        let line = line.strip_suffix('\n')?.trim_end();
-        if let Some(text) = line.strip_prefix("id:") {
-            id = Some(text.trim().to_owned());
-        } else if let Some(data) = line.strip_prefix("data:") {
-            event = serde_json::from_str(data).ok();
-        } else if line.is_empty() {
-            *last_id = id.take().or(last_id.take());
-            if event.is_some() {
-                return event;
-            }
-        }
-    }
-}
-
 fn line(mut event: Keys) -> String {
     let mut take = |key| output::cell(&event.remove(key).unwrap_or_default());
     let head = format!("{}  {}", take("time"), take("type"));
@@ -143,19 +119,4 @@ fn line(mut event: Keys) -> String {
     pairs.sort_by_key(|(key, _)| (key != "group", key != "member"));
     let pairs = (pairs.iter()).map(|(key, value)| format!("  {key}={}", output::cell(value)));
     head + &pairs.collect::<String>()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_place_moves_past_keep_alives_but_not_past_half_an_event() {
-        let text = "id: 1\ndata: {\"n\":1}\n\n: keep-alive\nid: 2\n\nid: 3\ndata: {\"n\":3}\n";
-        let (mut stream, mut last_id) = (text.as_bytes(), None);
-        assert_eq!(next_event(&mut stream, &mut last_id).unwrap()["n"], 1);
-        assert_eq!(last_id.as_deref(), Some("1"));
-        assert_eq!(next_event(&mut stream, &mut last_id), None);
-        assert_eq!(last_id.as_deref(), Some("2"));
-    }
 }

@@ -12,6 +12,7 @@ mod failure;
 mod group;
 mod member;
 mod output;
+mod parameters;
 mod private_call;
 mod reception;
 mod relay;
@@ -53,6 +54,9 @@ enum Noun {
     /// List, start and end a member's reception of streams
     #[command(subcommand)]
     Reception(reception::Command),
+    /// Show and update the video's codec, resolution, frame rate and bit rate
+    #[command(subcommand)]
+    Parameters(parameters::Command),
     /// Set up, show and end calls between two users
     #[command(subcommand)]
     PrivateCall(private_call::Command),
@@ -77,6 +81,7 @@ pub(super) fn run(args: Args) -> ExitCode {
             Noun::Transmission(command) => command.run(context),
             Noun::Call(command) => command.run(context),
             Noun::Reception(command) => command.run(context),
+            Noun::Parameters(command) => command.run(context),
             Noun::PrivateCall(command) => command.run(context),
             Noun::Events(command) => command.run(context),
         }

@@ -23,7 +23,6 @@ const SRTCP_PER_STREAM: u16 = 1000;
 /// An accepted report on video.
 pub(in crate::control) struct Reported {
     pub group: GroupId,
-    pub transmitter: MemberId,
     pub receiver: MemberId,
     pub link: LinkQuality,
 }
@@ -209,7 +208,6 @@ impl Feedback {
         self.receiver(stream).reception(stream.feed.grant).0.link = Some(link);
         Some(Reported {
             group: stream.group.settings.id.clone(),
-            transmitter: stream.feed.transmitter.clone(),
             receiver: stream.member.id.clone(),
             link,
         })

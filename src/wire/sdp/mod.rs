@@ -6,10 +6,12 @@ mod control;
 mod offer;
 #[cfg(test)]
 mod tests;
+mod video;
 
 pub use answer::{Acceptance, Answer};
 pub use control::ControlParameters;
 pub use offer::{Offer, Stream};
+pub use video::{FrameRate, MAX_KBPS, MAX_PIXELS, VideoParameters, without_keys};
 
 /// Why a text is not a usable offer. It quotes no attribute, since some hold keys.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
