@@ -25,8 +25,12 @@ impl BufferPool {
 
     /// A buffer that a pool with this `max_packet_bytes` can be given.
     pub fn buffer(max_packet_bytes: usize) -> BytesMut {
+        let mut buffer = BytesMut::with_capacity(HEADROOM + max_packet_bytes);
+        // Writing it brings its pages in now, not under the first packet.
+        buffer.resize(buffer.capacity(), 0xff);
+        buffer.clear();
         // Splitting makes `bytes` allocate the reference count now, not at the first clone.
-        BytesMut::with_capacity(HEADROOM + max_packet_bytes).split_off(0)
+        buffer.split_off(0)
     }
 
     /// The most memory that one buffer takes: the allocator rounds up by as much as a quarter.

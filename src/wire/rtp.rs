@@ -62,6 +62,19 @@ impl Header {
         })
     }
 
+    /// Whether this begins another stream than the one whose newest packet is `newest`: the SSRC
+    /// differs, the numbers jump further than loss explains (RFC 3550, A.1), or they go back with a
+    /// timestamp that no late packet would have.
+    pub fn is_restart_after(&self, newest: &Self) -> bool {
+        const MAX_DROPOUT: u16 = 3000;
+        const MAX_LATE_TICKS: u32 = 5 * 90_000;
+        let step = self.sequence.wrapping_sub(newest.sequence) as i16;
+        let ticks = self.timestamp.wrapping_sub(newest.timestamp) as i32;
+        self.ssrc != newest.ssrc
+            || step.unsigned_abs() > MAX_DROPOUT
+            || step < 0 && ticks.unsigned_abs() > MAX_LATE_TICKS
+    }
+
     /// The header of a packet with no padding, CSRC list or extension.
     pub fn to_bytes(self) -> [u8; FIXED_HEADER_LEN] {
         let mut bytes = [0x80; FIXED_HEADER_LEN];
@@ -139,6 +152,20 @@ mod tests {
         assert_eq!(Header::parse(&HEADER.to_bytes()[..11]), None);
         assert_eq!(Header::parse(&packet(3, &[0; 11])), None);
         assert_eq!(Header::parse(&packet(EXTENSION, &[0, 0, 0, 1])), None);
+    }
+
+    #[test]
+    fn a_late_packet_is_told_from_a_restart() {
+        let after = |sequence, timestamp| {
+            Header {
+                sequence,
+                timestamp,
+                ..HEADER
+            }
+            .is_restart_after(&HEADER)
+        };
+        assert!(!after(0, 0) && !after(65_000, HEADER.timestamp - 90_000));
+        assert!(after(65_000, 0) && after(4000, HEADER.timestamp));
     }
 
     #[test]

@@ -14,6 +14,7 @@ crate::on_both_engines!(
     a_late_one_is_brought_up_to_date_in_the_same_numbering,
     sender_reports_follow_the_mapping_and_goodbyes_stay_out,
     audio_runs_on_too,
+    a_keyframe_larger_than_its_share_of_the_cache_still_passes,
     a_protected_group_refuses_it,
 );
 
@@ -165,7 +166,7 @@ fn audio_runs_on_too(engine: Engine) {
     for ssrc in 1..=3 {
         call.relay.api.revoke(GROUP, CAMERA);
         call.relay.api.grant(GROUP, CAMERA);
-        let mut microphone = Encoder::new(ssrc, ssrc as u16 * 1000, ssrc << 28);
+        let mut microphone = Encoder::new(ssrc / 2, ssrc as u16 * 1000, ssrc << 28);
         for _ in 0..3 {
             call.camera
                 .send(&microphone.packet(b"speech", true), call.relay.audio);
@@ -195,4 +196,26 @@ fn a_protected_group_refuses_it(engine: Engine) {
             .to_string()
             .contains("SRTP")
     );
+}
+
+fn a_keyframe_larger_than_its_share_of_the_cache_still_passes(engine: Engine) {
+    // 97 chunks of 16 packets among 16 streams, so a share is under 100 packets.
+    let call = Call::tuned(engine, "cache_bytes = 4194304", 1);
+    for other in 0..15 {
+        let group = format!("other-{other}");
+        call.relay.api.put_group(&group, json!({}));
+        let camera = join(&call.relay, &group, CAMERA, json!({ "granted": true }));
+        camera.send_all(&Encoder::new(other, 0, 0).keyframe(118), call.relay.video);
+        call.relay
+            .expect_dropped("no_receivers", 120 * u64::from(other + 1));
+    }
+    let (mut wall, mut camera) = (Wall::join(&call, "wall"), Encoder::new(99, 0, 0));
+    call.deliver(&camera.frames(1));
+    // Time for the others to be trimmed to their shares.
+    call.relay.metrics_when("room in the cache", |now| {
+        now.get("mcrelay_cache_bytes") < 3_650_000
+    });
+    let keyframe = camera.keyframe(130);
+    call.deliver(&keyframe);
+    wall.expect(&keyframe);
 }

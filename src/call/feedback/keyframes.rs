@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 /// Requests for one wish. A camera may ignore them, and only some codecs' keyframes are recognised.
-const ATTEMPTS: u8 = 5;
+const ATTEMPTS: u8 = 30;
 
 #[derive(Debug, Default)]
 pub(crate) struct KeyframeRequests {
@@ -56,7 +56,7 @@ impl KeyframeRequests {
 mod tests {
     use super::*;
 
-    /// The milliseconds, of 10,000, at which requests go out.
+    /// The milliseconds, of 40,000, at which requests go out.
     fn requests(wants: impl Fn(u64) -> bool, keyframe: impl Fn(u64) -> bool) -> Vec<u64> {
         let (mut requests, start) = (KeyframeRequests::default(), Instant::now());
         let is_sent = |&ms: &u64| {
@@ -69,7 +69,7 @@ mod tests {
             }
             requests.poll(now)
         };
-        (0..10_000).filter(is_sent).collect()
+        (0..40_000).filter(is_sent).collect()
     }
 
     #[test]
@@ -82,7 +82,7 @@ mod tests {
     fn a_request_is_repeated_until_a_keyframe_but_not_for_ever() {
         assert_eq!(requests(|ms| ms == 7, |ms| ms == 1500), [7, 1007]);
         let unanswered = requests(|ms| ms == 0, |_| false);
-        assert_eq!(unanswered, [0, 1000, 2000, 3000, 4000]);
+        assert_eq!(unanswered, Vec::from_iter((0..30_000).step_by(1000)));
     }
 
     #[test]

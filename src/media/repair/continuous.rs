@@ -8,14 +8,14 @@ use bytes::{BufMut, Bytes};
 use super::emitter::{Emitter, Target, Tools};
 use super::mapping::Mapping;
 use crate::media::fan_out::Content;
-use crate::policy::Splice;
+use crate::policy::{GrantId, Splice};
 use crate::sys::Engine;
 use crate::wire::MediaKind;
 use crate::wire::rtp::{self, Header};
 
 /// Audio needs no keyframe, so the featured transmitter takes over with its next packet.
 pub(super) fn send_audio<E: Engine>(
-    mapping: &mut Option<Mapping>,
+    mapping: &mut Option<(GrantId, Mapping)>,
     splice: &Splice,
     tools: &mut Tools<'_, '_, E>,
     emitter: &mut Emitter,
@@ -26,9 +26,14 @@ pub(super) fn send_audio<E: Engine>(
         let Some(header) = Header::parse(packet) else {
             continue;
         };
-        mapping.take_if(|mapping| !mapping.holds(splice) || !mapping.is_of(&header));
-        let take_over = || Mapping::take_over(splice, MediaKind::Audio, header, tools.now, 0);
-        let mapping = mapping.get_or_insert_with(take_over);
+        mapping.take_if(|(_, mapping)| !mapping.holds(splice) || mapping.is_restart(&header));
+        let take_over = || {
+            (
+                target.route.grant,
+                Mapping::take_over(splice, MediaKind::Audio, header, tools.now, 0),
+            )
+        };
+        let (_, mapping) = mapping.get_or_insert_with(take_over);
         if let Some(header) = mapping.map(splice, header, rtp::payload(packet).len(), tools.now)
             && mapping.commit(splice)
         {

@@ -70,8 +70,8 @@ impl Mapping {
         splice.head() == self.committed
     }
 
-    pub fn is_of(&self, header: &Header) -> bool {
-        self.first.0.ssrc == header.ssrc
+    pub fn is_restart(&self, header: &Header) -> bool {
+        header.is_restart_after(&self.newest.0)
     }
 
     /// `None` for a packet from before the switch, whose number belongs to the previous transmitter.

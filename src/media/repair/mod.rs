@@ -25,7 +25,7 @@ use self::mapping::Mapping;
 use self::recording::{Recording, Switch};
 use self::reserve::MAX_TAPES;
 pub(super) use self::reserve::Reserve;
-use self::stock::Stock;
+use self::stock::{Needs, Stock};
 use super::batcher::Batcher;
 use super::clock::Time;
 use super::fan_out::{Audience, Content};
@@ -48,7 +48,7 @@ pub(super) struct Repair {
     recordings: Vec<Recording>,
     /// By grant slot, the place in `recordings`. It and `audio` grow within their capacity.
     places: Vec<Option<u16>>,
-    audio: Vec<Option<Mapping>>,
+    audio: Vec<Option<(GrantId, Mapping)>>,
     joins: Vec<Join>,
     /// Who is catching up on the stream in hand, sorted.
     joining: Vec<SocketAddr>,
@@ -99,6 +99,7 @@ impl Repair {
                     audience: Audience::Continuous { joining: &[] },
                 };
                 let mapping = slot(&mut self.audio, route.grant);
+                mapping.take_if(|(grant, _)| *grant != route.grant);
                 continuous::send_audio(mapping, splice, tools, &mut self.emitter, target, packets)?;
             }
             _ => {}
@@ -119,7 +120,9 @@ impl Repair {
             return Ok(());
         };
         let mapping = match route.kind {
-            MediaKind::Audio => slot(&mut self.audio, route.grant).filter(|_| route.is_featured),
+            MediaKind::Audio => slot(&mut self.audio, route.grant)
+                .filter(|(grant, _)| *grant == route.grant && route.is_featured)
+                .map(|(_, mapping)| mapping),
             MediaKind::Video => match self
                 .place_of(route.grant)
                 .map(|at| self.recordings[at].switch)
@@ -186,10 +189,9 @@ impl Repair {
                     self.forget(tools, place);
                     continue;
                 }
-                let needed_from = self.needed_from(place);
+                let needs = self.needs(place);
                 let recording = &mut self.recordings[place];
-                self.stock
-                    .trim(&mut recording.tape, tools.pool, needed_from, now);
+                self.stock.trim(&mut recording.tape, tools.pool, needs, now);
                 // A run still held under the old route would pass a newcomer by.
                 if recording.route.last_ticket() > recording.ticket
                     && !batcher.holds(&recording.route)
@@ -262,7 +264,7 @@ impl Repair {
     }
 
     fn append<E: Engine>(&mut self, tools: &mut Tools<'_, '_, E>, place: usize, packets: &[Bytes]) {
-        let needed_from = self.needed_from(place);
+        let needs = self.needs(place);
         let recording = &mut self.recordings[place];
         let grant = recording.route.grant;
         for packet in packets {
@@ -276,7 +278,7 @@ impl Repair {
                 self.joins.retain(|join| join.grant != grant);
             }
             self.stock
-                .make_room(&mut recording.tape, tools.pool, needed_from, tools.now);
+                .make_room(&mut recording.tape, tools.pool, needs, tools.now);
             let news = recording.tape.push(packet, header, tools.now);
             recording.last_packet = tools.now;
             if news.keyframe {
@@ -325,19 +327,27 @@ impl Repair {
         recording.splice(tools, &mut self.emitter, &self.joining)
     }
 
-    /// The first position that a join, now or later, or a continuous member has use for.
-    fn needed_from(&self, place: usize) -> u64 {
-        let recording = &self.recordings[place];
-        let joins = self
-            .joins
-            .iter()
-            .filter(|join| join.grant == recording.route.grant);
-        let keyframe = recording.tape.keyframe().map(|keyframe| keyframe.position);
-        let needs = joins
-            .map(|join| join.position)
-            .chain(keyframe)
-            .chain(recording.live_position(true));
-        needs.min().unwrap_or(u64::MAX)
+    fn needs(&self, place: usize) -> Needs {
+        let Recording {
+            tape,
+            route,
+            switch,
+            ..
+        } = &self.recordings[place];
+        let joins = self.joins.iter().filter(|join| join.grant == route.grant);
+        let keyframe = tape.keyframe().map(|keyframe| keyframe.position);
+        Needs {
+            wanted_from: joins
+                .map(|join| join.position)
+                .chain(keyframe)
+                .min()
+                .unwrap_or(u64::MAX),
+            kept_from: match *switch {
+                Switch::On { position, .. } => position,
+                _ if route.is_featured => tape.complete(),
+                _ => u64::MAX,
+            },
+        }
     }
 
     /// Takes up the grant's present route, so that nothing goes to a member that has left. False if

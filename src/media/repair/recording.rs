@@ -17,7 +17,7 @@ use crate::wire::{MediaKind, rtp};
 
 /// A keyframe that began this little before its stream was wanted will still do for a switch.
 const FRESH: Duration = Duration::from_millis(100);
-/// After this long without ever showing a keyframe, a stream is switched to at any frame.
+/// After this long a stream is switched to at any frame: with intra refresh no keyframe comes.
 const KEYFRAME_PATIENCE: Duration = Duration::from_secs(15);
 
 /// Where a stream stands towards the continuous members.
@@ -145,9 +145,7 @@ impl Recording {
         });
         let position = match keyframe {
             Some(keyframe) if tape.complete() > keyframe.slice => keyframe.position,
-            None if !tape.has_had_keyframe() && tools.now.since(since) > KEYFRAME_PATIENCE => {
-                tape.complete()
-            }
+            None if tools.now.since(since) > KEYFRAME_PATIENCE => tape.complete(),
             _ => {
                 if is_new {
                     tools.notifier.send(Notice::KeyframeWanted {

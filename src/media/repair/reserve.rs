@@ -15,6 +15,8 @@ use crate::sys::BufferPool;
 
 /// How many chunks and tapes are kept ready: enough for several keyframes at once.
 const READY_CHUNKS: usize = 64;
+/// Made at the start, so that a site with a few cameras never has to grow the cache.
+const FIRST_CHUNKS: usize = 256;
 const READY_TAPES: usize = 32;
 /// The most streams that are cached at once.
 pub(super) const MAX_TAPES: usize = 4096;
@@ -47,7 +49,7 @@ impl Reserve {
             tapes_made: Default::default(),
             is_requested: Default::default(),
         };
-        reserve.top_up();
+        reserve.make(FIRST_CHUNKS);
         reserve
     }
 
@@ -67,7 +69,11 @@ impl Reserve {
     /// Only the control thread calls this.
     pub fn top_up(&self) {
         self.is_requested.store(false, Relaxed);
-        while self.lacks_chunks(READY_CHUNKS) {
+        self.make(READY_CHUNKS);
+    }
+
+    fn make(&self, chunks: usize) {
+        while self.lacks_chunks(chunks) {
             let spares = (0..CHUNK_LEN).map(|_| BufferPool::buffer(self.max_packet_bytes));
             let chunk = Chunk {
                 entries: Vec::with_capacity(CHUNK_LEN),
@@ -87,7 +93,9 @@ impl Reserve {
     }
 
     fn lacks_tapes(&self, wanted: usize) -> bool {
-        self.tapes.len() < wanted && self.tapes_made.load(Relaxed) < self.max_chunks.min(MAX_TAPES)
+        self.tapes.len() < wanted
+            && self.max_chunks > 0
+            && self.tapes_made.load(Relaxed) < MAX_TAPES
     }
 
     /// True once each time that a top-up falls due.
@@ -104,6 +112,6 @@ impl Reserve {
             .load(Relaxed)
             .saturating_sub(self.tapes.len())
             .max(1);
-        (free <= self.max_chunks / 16).then(|| (self.max_chunks * 15 / 16 / streams).max(1))
+        (free <= self.max_chunks / 8).then(|| (self.max_chunks * 7 / 8 / streams).max(1))
     }
 }

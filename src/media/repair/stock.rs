@@ -11,6 +11,18 @@ use crate::sys::BufferPool;
 /// How long every packet stays, to answer NACKs.
 const REPAIR_WINDOW: Duration = Duration::from_secs(2);
 
+/// The most chunks that an unfinished frame may hold beyond its tape's share.
+const MAX_FRAME_CHUNKS: usize = 64;
+
+/// The positions from which a tape's packets are still of use.
+#[derive(Clone, Copy)]
+pub(super) struct Needs {
+    /// For joins. They give way when memory is short.
+    pub wanted_from: u64,
+    /// For continuous members, who would otherwise get no live picture.
+    pub kept_from: u64,
+}
+
 pub(super) struct Stock {
     pub reserve: Arc<Reserve>,
     /// Empty chunks whose spares are still in the pool, or on their way back to it.
@@ -26,17 +38,11 @@ impl Stock {
     }
 
     /// Gives a tape room for one more packet if any can be had, at worst from its own oldest.
-    pub fn make_room(
-        &mut self,
-        tape: &mut Tape,
-        pool: &mut BufferPool,
-        needed_from: u64,
-        now: Time,
-    ) {
+    pub fn make_room(&mut self, tape: &mut Tape, pool: &mut BufferPool, needs: Needs, now: Time) {
         if !tape.needs_chunk() {
             return;
         }
-        self.trim(tape, pool, needed_from, now);
+        self.trim(tape, pool, needs, now);
         if tape.is_full() {
             self.drop_oldest(tape, pool);
         }
@@ -54,11 +60,13 @@ impl Stock {
         }
     }
 
-    /// Drops what is too old and before `needed_from`, and what is over the tape's share.
-    pub fn trim(&mut self, tape: &mut Tape, pool: &mut BufferPool, needed_from: u64, now: Time) {
+    /// Drops what is too old and not wanted, and what is over the tape's share.
+    pub fn trim(&mut self, tape: &mut Tape, pool: &mut BufferPool, needs: Needs, now: Time) {
         let share = self.reserve.fair_share().unwrap_or(usize::MAX);
         while tape.oldest().is_some_and(|(last, arrival)| {
-            tape.chunks() > share || last < needed_from && now.since(arrival) > REPAIR_WINDOW
+            let is_spare = tape.chunks() > share
+                || last < needs.wanted_from && now.since(arrival) > REPAIR_WINDOW;
+            is_spare && (last < needs.kept_from || tape.chunks() > MAX_FRAME_CHUNKS)
         }) {
             self.drop_oldest(tape, pool);
         }

@@ -14,8 +14,8 @@ use crate::wire::rtp::{self, Header};
 pub(super) const CHUNK_LEN: usize = 16;
 /// With 1200-byte packets, about 20 MB.
 const MAX_CHUNKS: usize = 1024;
-/// A larger step in the sequence numbers is a restart, not loss or delay (RFC 3550, A.1).
-const MAX_DROPOUT: u16 = 3000;
+/// How far back a NACK is looked for: two seconds of 20 Mbit/s.
+const MAX_NACK_AGE: usize = 4096;
 
 pub(super) struct Entry {
     pub packet: Bytes,
@@ -62,7 +62,6 @@ struct Frames {
     /// The timestamp of the keyframe, until a slice of another picture comes.
     in_keyframe: Option<u32>,
     keyframe: Option<Keyframe>,
-    has_had_keyframe: bool,
 }
 
 pub(super) struct Tape {
@@ -101,10 +100,6 @@ impl Tape {
             .filter(|keyframe| self.held.contains(&keyframe.position))
     }
 
-    pub fn has_had_keyframe(&self) -> bool {
-        self.frames.has_had_keyframe
-    }
-
     /// The parameter sets that a decoder needs before this keyframe and will not find in it.
     pub fn missing_sets(&self, keyframe: Keyframe) -> impl Iterator<Item = &[u8]> {
         let sets = self.sets.iter().zip(keyframe.sets);
@@ -135,8 +130,9 @@ impl Tape {
             .iter()
             .rev()
             .flat_map(|chunk| chunk.entries.iter().rev());
-        let mut seen =
-            newest_first.filter_map(|entry| Some((entry, entry.header_for(is_continuous)?)));
+        let mut seen = newest_first
+            .take(MAX_NACK_AGE)
+            .filter_map(|entry| Some((entry, entry.header_for(is_continuous)?)));
         // A retransmission from the sender lies out of order, so one older packet proves nothing.
         let mut older = 0;
         seen.find(|(_, header)| {
@@ -182,10 +178,9 @@ impl Tape {
 
     /// Whether this packet belongs to another stream than those before, as after a camera's restart.
     pub fn is_restart(&self, header: &Header) -> bool {
-        self.frames.newest.is_some_and(|newest| {
-            let step = header.sequence.wrapping_sub(newest.sequence) as i16;
-            newest.ssrc != header.ssrc || step.unsigned_abs() > MAX_DROPOUT
-        })
+        self.frames
+            .newest
+            .is_some_and(|newest| header.is_restart_after(&newest))
     }
 
     /// Starts again with no packets and the parameter sets that signalling gave.
@@ -240,7 +235,7 @@ impl Tape {
                         slice: position,
                         sets,
                     });
-                    (frames.has_had_keyframe, news.keyframe) = (true, true);
+                    news.keyframe = true;
                 }
             }
             Unit::Parameters(set) => {
