@@ -46,6 +46,9 @@ pub mod cli;
 pub mod config;
 
 #[doc(hidden)]
+pub mod direct;
+
+#[doc(hidden)]
 pub mod media;
 
 #[doc(hidden)]

@@ -33,7 +33,7 @@ impl Rules {
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
 )]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Urgency {
+pub enum Urgency {
     #[default]
     Normal,
     ImminentPeril,

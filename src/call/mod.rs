@@ -6,5 +6,6 @@ pub(crate) mod feedback;
 pub(crate) mod participant;
 mod server;
 
-pub(crate) use arbiter::{EndCause, Outcome, RejectCause, Request, Urgency};
+pub use arbiter::Urgency;
+pub(crate) use arbiter::{EndCause, Outcome, RejectCause, Request};
 pub(crate) use server::{Ask, Call, CallType, Definition, Denial, Detail, Output, Saved, Turn};

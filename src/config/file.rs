@@ -8,6 +8,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
+use super::direct::{Direct, MAX_DIRECT_GROUPS};
 use super::{
     Config, ConfigError, Fault, Group, GroupId, GroupSettings, Listen, Member, WorkerSettings,
     fault::MAX_FAULTS,
@@ -107,6 +108,7 @@ struct Reader<'d> {
     group_ids: HashMap<GroupId, usize>,
     groups: usize,
     members: usize,
+    multicasts: Vec<std::net::IpAddr>,
     over_limit: bool,
 }
 
@@ -301,7 +303,7 @@ impl Reader<'_> {
             return None;
         }
 
-        let settings = self.keys::<GroupSettings>(table, &["member"]);
+        let settings = self.keys::<GroupSettings>(table, &["member", "direct"]);
         if let Some(GroupSettings { id, .. }) = &settings {
             let here = table.offset("id");
             let first = *self.group_ids.entry(id.clone()).or_insert(here);
@@ -313,11 +315,36 @@ impl Reader<'_> {
             self.report(table, settings.check_size(member_tables.len()).err());
             self.report(table, settings.feedback_faults());
         }
+        let direct = self.direct(table);
         let members = self.members(settings.as_ref(), &member_tables);
         Some(Group {
             settings: settings?,
             members,
+            direct,
         })
+    }
+
+    fn direct(&mut self, group: Table<'_>) -> Option<Box<Direct>> {
+        let Some(table) = group.child(group.entries.get("direct")?) else {
+            let fix = "write [group.direct] on a line of its own, with its keys below";
+            self.report(group, [Fault::new("direct", "must be one table", fix)]);
+            return None;
+        };
+        let direct = self.keys::<Direct>(table, &[])?;
+        self.report(table, direct.faults());
+        if self.multicasts.contains(&direct.multicast) {
+            let cause = format!("{} is another group's too", direct.multicast);
+            self.report(
+                table,
+                [Fault::new("multicast", cause, "give each group its own")],
+            );
+        } else if self.multicasts.len() == MAX_DIRECT_GROUPS {
+            let cause = format!("a node can be in {MAX_DIRECT_GROUPS} off-network groups at most");
+            self.report(table, [Fault::new("multicast", cause, "remove some")]);
+        } else {
+            self.multicasts.push(direct.multicast);
+        }
+        Some(Box::new(direct))
     }
 
     fn members(&mut self, group: Option<&GroupSettings>, tables: &[Table<'_>]) -> Vec<Member> {

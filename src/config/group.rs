@@ -25,6 +25,8 @@ use crate::{
 pub struct Group {
     pub settings: GroupSettings,
     pub members: Vec<Member>,
+    /// Only the file can give this, since the workers open its sockets at the start.
+    pub direct: Option<Box<super::Direct>>,
 }
 
 /// A group, apart from its members.

@@ -7,6 +7,7 @@
 //! To add a key, add a field to its struct and a row to `docs/configuration.md`. To add a table,
 //! also read it in `file` and name it in `suggest`.
 
+mod direct;
 pub mod encoding;
 mod fault;
 mod feedback;
@@ -33,6 +34,7 @@ use std::{
     time::Duration,
 };
 
+pub use direct::{Arbitration, Direct};
 pub use fault::{ConfigError, Fault};
 pub use group::{Group, GroupSettings, Media, Member, Priority, Reception, Role};
 pub use id::{GroupId, MAX_ID_BYTES, MemberId};

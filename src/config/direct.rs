@@ -1,0 +1,120 @@
+//! The `[group.direct]` table: a group that is also an off-network group.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use super::value::{Readable, bounded};
+use super::{ControlKey, Fault, MemberId};
+
+/// Each takes sockets on every worker.
+pub(super) const MAX_DIRECT_GROUPS: usize = 16;
+const MAX_USERS: usize = 256;
+/// Where MONP goes (TS 24.281, 9.3.1.1).
+const MONP_PORT: u16 = 8809;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Arbitration {
+    /// One node decides for all in range.
+    #[default]
+    Single,
+    /// Each node decides for itself.
+    #[serde(rename = "self")]
+    Own,
+    /// The transmitter names who follows it.
+    Seconds,
+}
+
+/// `docs/off-network.md` describes each key.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Direct {
+    #[serde(deserialize_with = "Readable::read")]
+    pub multicast: IpAddr,
+    /// This host's address on the link.
+    #[serde(deserialize_with = "Readable::read")]
+    pub interface: IpAddr,
+    pub user: MemberId,
+    #[serde(default)]
+    pub arbitration: Arbitration,
+    /// Video's. Audio is two ports up and transmission control four.
+    #[serde(
+        default = "default_port",
+        deserialize_with = "bounded::<_, _, 1024, 65530>"
+    )]
+    pub port: u16,
+    /// If any are listed, messages from all others are ignored.
+    #[serde(default)]
+    pub users: Vec<MemberId>,
+    /// The group's shared SRTCP key for transmission control.
+    #[serde(default, deserialize_with = "Readable::read")]
+    pub key: Option<ControlKey>,
+}
+
+fn default_port() -> u16 {
+    8810
+}
+
+impl Direct {
+    /// With every other key at its default.
+    pub fn new(multicast: Ipv4Addr, interface: Ipv4Addr, user: MemberId) -> Self {
+        let table =
+            serde_json::json!({ "multicast": multicast, "interface": interface, "user": user });
+        serde_json::from_value(table).expect("the other keys have defaults")
+    }
+
+    pub fn video(&self) -> SocketAddr {
+        (self.multicast, self.port).into()
+    }
+
+    pub fn audio(&self) -> SocketAddr {
+        (self.multicast, self.port + 2).into()
+    }
+
+    pub fn control(&self) -> SocketAddr {
+        (self.multicast, self.port + 4).into()
+    }
+
+    pub fn monp(&self) -> SocketAddr {
+        (self.multicast, MONP_PORT).into()
+    }
+
+    pub(super) fn faults(&self) -> Vec<Fault> {
+        let mut faults = Vec::new();
+        if !(self.multicast.is_ipv4() && self.multicast.is_multicast()) {
+            let cause = format!("{} is not an IPv4 multicast address", self.multicast);
+            faults.push(Fault::new(
+                "multicast",
+                cause,
+                "write one such as 239.255.10.1",
+            ));
+        }
+        if !self.interface.is_ipv4()
+            || self.interface.is_unspecified()
+            || self.interface.is_multicast()
+        {
+            let cause = format!("{} is not an IPv4 address of one host", self.interface);
+            faults.push(Fault::new(
+                "interface",
+                cause,
+                "write this host's address on the link",
+            ));
+        }
+        if (self.port..=self.port + 4).contains(&MONP_PORT) {
+            let cause = format!(
+                "the five ports from {} include {MONP_PORT}, which MONP takes",
+                self.port
+            );
+            faults.push(Fault::new("port", cause, "choose another"));
+        }
+        if self.users.len() > MAX_USERS {
+            faults.push(Fault::new(
+                "users",
+                format!("lists more than {MAX_USERS}"),
+                "list fewer",
+            ));
+        }
+        faults
+    }
+}
