@@ -33,7 +33,9 @@ impl SetAside {
 
     /// Puts as much of a stored group in force as fits.
     pub(super) fn load(&mut self, registry: &mut Registry, group: config::Group, now: Instant) {
-        let config::Group { settings, members } = group;
+        let config::Group {
+            settings, members, ..
+        } = group;
         let mut put = |edit| registry.edit(&Origin::Api, edit, now);
         if put(Edit::PutGroup(settings.clone(), members.clone())).is_ok() {
             return;

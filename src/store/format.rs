@@ -165,7 +165,14 @@ pub(super) fn read<C>(from: &ReadTransaction) -> Result<(Contents<C>, CallRows),
     };
     GROUPS.scan(from, |key, value| {
         let (settings, members): (GroupSettings, _) = (GROUPS.decode(key, value)?, Vec::new());
-        (contents.groups).insert(settings.id.clone(), Group { settings, members });
+        (contents.groups).insert(
+            settings.id.clone(),
+            Group {
+                direct: None,
+                settings,
+                members,
+            },
+        );
         Ok(())
     })?;
     MEMBERS.scan(from, |key, value| {
