@@ -38,6 +38,15 @@ pub struct Direct {
     pub user: MemberId,
     #[serde(default)]
     pub arbitration: Arbitration,
+    /// With the list of seconds: how many users must acknowledge before this node transmits.
+    #[serde(default, deserialize_with = "bounded::<_, _, 0, 255>")]
+    pub min_acknowledgers: u8,
+    /// With the list of seconds: who must acknowledge before this node transmits.
+    #[serde(default)]
+    pub required_acknowledgers: Vec<MemberId>,
+    /// With the list of seconds: how long this node keeps the floor if another waits. 0 is no limit.
+    #[serde(default, deserialize_with = "bounded::<_, _, 0, 65535>")]
+    pub hold_limit_s: u16,
     /// Video's. Audio is two ports up and transmission control four.
     #[serde(
         default = "default_port",
@@ -78,6 +87,47 @@ impl Direct {
 
     pub fn monp(&self) -> SocketAddr {
         (self.multicast, MONP_PORT).into()
+    }
+
+    /// What is wrong with the list of seconds, or with its keys under another approach.
+    pub(super) fn seconds_faults(&self, max_transmitters: usize) -> Vec<Fault> {
+        let required = &self.required_acknowledgers;
+        let mut faults = Vec::new();
+        if self.arbitration != Arbitration::Seconds {
+            let keys = [
+                ("min_acknowledgers", self.min_acknowledgers > 0),
+                ("required_acknowledgers", !required.is_empty()),
+                ("hold_limit_s", self.hold_limit_s > 0),
+            ];
+            for (key, _) in keys.into_iter().filter(|&(_, set)| set) {
+                let cause = r#"has an effect only with arbitration = "seconds""#;
+                faults.push(Fault::new(key, cause, "remove it"));
+            }
+            return faults;
+        }
+        if max_transmitters > 1 {
+            let cause = format!(
+                "the list of seconds has one floor, but max_transmitters is {max_transmitters}"
+            );
+            let fix = r#"set max_transmitters = 1, or choose "single" or "self""#;
+            faults.push(Fault::new("arbitration", cause, fix));
+        }
+        if required.len() > MAX_USERS {
+            let cause = format!("lists more than {MAX_USERS}");
+            faults.push(Fault::new("required_acknowledgers", cause, "list fewer"));
+        } else if !self.users.is_empty() {
+            let others = || self.users.iter().filter(|user| **user != self.user);
+            let ignored = |user: &&MemberId| **user != self.user && !self.users.contains(user);
+            if let Some(user) = required.iter().find(ignored) {
+                let cause = format!("{user} is not in users, so it is never heard");
+                faults.push(Fault::new("required_acknowledgers", cause, "add it there"));
+            }
+            if usize::from(self.min_acknowledgers) > others().count() {
+                let cause = format!("is more than the {} others in users", others().count());
+                faults.push(Fault::new("min_acknowledgers", cause, "ask for fewer"));
+            }
+        }
+        faults
     }
 
     pub(super) fn faults(&self) -> Vec<Fault> {

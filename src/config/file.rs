@@ -315,7 +315,8 @@ impl Reader<'_> {
             self.report(table, settings.check_size(member_tables.len()).err());
             self.report(table, settings.feedback_faults());
         }
-        let direct = self.direct(table);
+        let limit = settings.as_ref().map_or(1, |group| group.max_transmitters);
+        let direct = self.direct(table, limit);
         let members = self.members(settings.as_ref(), &member_tables);
         Some(Group {
             settings: settings?,
@@ -324,7 +325,7 @@ impl Reader<'_> {
         })
     }
 
-    fn direct(&mut self, group: Table<'_>) -> Option<Box<Direct>> {
+    fn direct(&mut self, group: Table<'_>, max_transmitters: usize) -> Option<Box<Direct>> {
         let Some(table) = group.child(group.entries.get("direct")?) else {
             let fix = "write [group.direct] on a line of its own, with its keys below";
             self.report(group, [Fault::new("direct", "must be one table", fix)]);
@@ -332,6 +333,7 @@ impl Reader<'_> {
         };
         let direct = self.keys::<Direct>(table, &[])?;
         self.report(table, direct.faults());
+        self.report(table, direct.seconds_faults(max_transmitters));
         if self.multicasts.contains(&direct.multicast) {
             let cause = format!("{} is another group's too", direct.multicast);
             self.report(

@@ -2,6 +2,7 @@
 //! is an argument, and randomness comes from a seed.
 
 pub mod floor;
+pub mod seconds;
 
 pub use floor::sender;
 

@@ -187,7 +187,7 @@ fn named<'a>(seats: &[Seat<'a>], ssrc: Ssrc) -> Result<Seat<'a>, Dropped> {
 
 /// Whose message this is, in a datagram that was opened as coming from `first`.
 fn seat_of<'a>(seats: &[Seat<'a>], first: Seat, message: &Message) -> Result<Seat<'a>, Dropped> {
-    if message.kind.is_for_participants() {
+    if message.kind.is_for_participants() || message.kind.is_for_seconds() {
         return Err(Dropped::UnknownMessage);
     }
     let seat = named(seats, message.ssrc)?;

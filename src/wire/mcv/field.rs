@@ -90,6 +90,14 @@ pub enum Field {
     /// The Reception Mode.
     ManualReception(bool),
     VideoSsrc(Ssrc),
+    /// Our extension: a random number that tells one communication of a user from its next.
+    Communication(u32),
+    /// Our extension: a packet's place in its communication.
+    Count(u32),
+    /// Our extension: one entry of the list of seconds.
+    Second(String),
+    /// Our extension: the flags of a claim under the list of seconds.
+    ClaimFlags(u16),
     /// Our extension: what the transmitter has declared, where the Indicator is the whole call's.
     Declared(Indicator),
     Unknown {
@@ -137,6 +145,10 @@ impl Field {
             21 => Self::FunctionalAlias(text()?),
             22 => Self::ManualReception(flag()?),
             23 | 24 => Self::VideoSsrc(ssrc()?),
+            160 => Self::Communication(u32::from_be_bytes(*quad()?)),
+            161 => Self::Count(u32::from_be_bytes(*quad()?)),
+            162 => Self::Second(text()?),
+            163 => Self::ClaimFlags(number()?),
             191 => Self::Declared(Indicator(number()?)),
             _ => Self::Unknown {
                 id,
@@ -176,6 +188,10 @@ impl Field {
             Self::FunctionalAlias(alias) => put(21, alias.as_bytes()),
             Self::ManualReception(manual) => put(22, &[0, u8::from(*manual)]),
             Self::VideoSsrc(ssrc) => put(video_ssrc as u8, &spared(ssrc.0.to_be_bytes())),
+            Self::Communication(number) => put(160, &spared(number.to_be_bytes())),
+            Self::Count(count) => put(161, &spared(count.to_be_bytes())),
+            Self::Second(user) => put(162, user.as_bytes()),
+            Self::ClaimFlags(flags) => put(163, &flags.to_be_bytes()),
             Self::Declared(indicator) => put(191, &indicator.0.to_be_bytes()),
             Self::Unknown { id, value } => put(*id, value),
         }

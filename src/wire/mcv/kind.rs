@@ -50,12 +50,24 @@ kinds! {
     MediaReceptionEndRequest = b"MCV2" 2,
     MediaReceptionEndResponse = b"MCV2" 3,
     Ack = b"MCV2" 4,
+    // Our extension: the list of seconds, off the network.
+    Originate = b"MCRS" 0,
+    KeepAlive = b"MCRS" 1,
+    Acknowledge = b"MCRS" 2,
+    CaptureRequest = b"MCRS" 3,
+    Release = b"MCRS" 4,
+    Collide = b"MCRS" 5,
 }
 
 impl Kind {
     /// Whether it is one of the MCV1 messages, which a server sends and never receives.
     pub fn is_for_participants(self) -> bool {
         self.code().0 == *b"MCV1"
+    }
+
+    /// Whether it belongs to the list of seconds, which has no server.
+    pub fn is_for_seconds(self) -> bool {
+        self.code().0 == *b"MCRS"
     }
 
     pub(super) fn from_code(name: [u8; 4], subtype: u8) -> Option<Self> {

@@ -86,6 +86,9 @@ impl Message {
         transmitting_user -> &str: Field::TransmittingUser(user) => user.as_str();
         user -> &str: Field::User(user) => user.as_str();
         sequence -> u16: Field::Sequence(number) => *number;
+        communication -> u32: Field::Communication(number) => *number;
+        count -> u32: Field::Count(count) => *count;
+        claim_flags -> u16: Field::ClaimFlags(flags) => *flags;
         indicator -> Indicator: Field::Indicator(indicator) => *indicator;
         declared -> Indicator: Field::Declared(indicator) => *indicator;
         audio_ssrc -> Ssrc: Field::AudioSsrc(ssrc) => *ssrc;

@@ -186,10 +186,10 @@ fn long_text_is_cut_and_a_long_identity_left_out() {
 
 /// Any field whose value is well formed, found by reading random values.
 fn random_fields(random: &mut fastrand::Rng) -> Vec<Field> {
-    let id = if random.u8(..8) == 0 {
-        random.u8(..)
-    } else {
-        random.u8(..25)
+    let id = match random.u8(..8) {
+        0 => random.u8(..),
+        1 | 2 => random.u8(160..192),
+        _ => random.u8(..25),
     };
     let len = [2, 2, 6, random.u8(..)][random.usize(..4)];
     let mut field = if id < 192 {
@@ -220,7 +220,7 @@ fn random_messages_survive_the_round_trip() {
         let id = if random.bool() { Id23 } else { Id24 };
         assert_eq!(only(&sent.encode(id)), sent);
     }
-    assert_eq!(seen.len(), 26, "every kind of field was tried");
+    assert_eq!(seen.len(), 30, "every kind of field was tried");
 }
 
 #[test]
