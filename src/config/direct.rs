@@ -53,12 +53,30 @@ pub struct Direct {
         deserialize_with = "bounded::<_, _, 1024, 65530>"
     )]
     pub port: u16,
+    /// A call is joined only once the user accepts it.
+    #[serde(default)]
+    pub ask_to_join: bool,
+    /// A call in which nobody transmits for this long is released.
+    #[serde(
+        default = "default_inactivity",
+        deserialize_with = "bounded::<_, _, 1, 65535>"
+    )]
+    pub inactivity_s: u16,
+    /// Who may cancel another user's emergency, imminent peril or alert.
+    #[serde(default)]
+    pub may_cancel: Vec<MemberId>,
+    /// Named in this user's alerts.
+    pub organisation: Option<String>,
     /// If any are listed, messages from all others are ignored.
     #[serde(default)]
     pub users: Vec<MemberId>,
     /// The group's shared SRTCP key for transmission control.
     #[serde(default, deserialize_with = "Readable::read")]
     pub key: Option<ControlKey>,
+}
+
+fn default_inactivity() -> u16 {
+    30
 }
 
 fn default_port() -> u16 {
@@ -157,6 +175,25 @@ impl Direct {
                 self.port
             );
             faults.push(Fault::new("port", cause, "choose another"));
+        }
+        if self.may_cancel.len() > MAX_USERS {
+            faults.push(Fault::new(
+                "may_cancel",
+                format!("lists more than {MAX_USERS}"),
+                "list fewer",
+            ));
+        }
+        // It obeys the rules of an identifier.
+        if self
+            .organisation
+            .as_ref()
+            .is_some_and(|name| name.parse::<MemberId>().is_err())
+        {
+            faults.push(Fault::new(
+                "organisation",
+                "is not a name",
+                "write 1 to 255 bytes without control characters",
+            ));
         }
         if self.users.len() > MAX_USERS {
             faults.push(Fault::new(

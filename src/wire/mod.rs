@@ -6,6 +6,8 @@ pub mod h264;
 
 pub mod mcv;
 
+pub mod monp;
+
 pub mod nal;
 
 pub mod rtcp;
