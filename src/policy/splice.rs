@@ -1,7 +1,7 @@
 //! The one stream that a group's continuous members see, whoever transmits.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use crate::wire::Ssrc;
 
@@ -35,6 +35,8 @@ pub struct Splice {
     /// For sender reports. They wrap.
     pub packets: AtomicU32,
     pub octets: AtomicU32,
+    /// Whether the decoders have had a transmitter's parameter sets, in place of any from an SDP.
+    pub has_sets: AtomicBool,
 }
 
 impl Splice {
@@ -46,6 +48,7 @@ impl Splice {
             clock_rate: clock_rate.into(),
             packets: Default::default(),
             octets: Default::default(),
+            has_sets: Default::default(),
         }
     }
 

@@ -11,6 +11,7 @@ use crate::video::{Encoder, PPS, SPS, header};
 crate::on_both_engines!(
     changes_are_cut_at_keyframes_and_leave_no_broken_frame,
     the_old_transmitter_goes_on_until_the_new_one_has_a_keyframe,
+    a_keyframe_whose_parameter_sets_came_before_the_grant_is_passed_over,
     a_late_one_is_brought_up_to_date_in_the_same_numbering,
     sender_reports_follow_the_mapping_and_goodbyes_stay_out,
     audio_runs_on_too,
@@ -84,6 +85,24 @@ fn changes_are_cut_at_keyframes_and_leave_no_broken_frame(engine: Engine) {
     }
     wall.endpoint.expect_nothing();
     assert_eq!(call.relay.metrics().get("mcrelay_switches_total"), 12);
+}
+
+fn a_keyframe_whose_parameter_sets_came_before_the_grant_is_passed_over(engine: Engine) {
+    let call = Call::start(engine, 1);
+    let mut wall = Wall::join(&call, "wall");
+    let mut camera = Encoder::new(1, 0, 0);
+    for missed in 0..3 {
+        if missed > 0 {
+            call.deliver(&camera.keyframe(3)[missed..]);
+            call.deliver(&camera.frames(1));
+        }
+        let whole = camera.keyframe(3);
+        // One by one, so that the parameter sets are known before their keyframe is.
+        whole.chunks(1).for_each(|packet| call.deliver(packet));
+        wall.expect(&whole);
+        call.relay.api.revoke(GROUP, CAMERA);
+        call.relay.api.grant(GROUP, CAMERA);
+    }
 }
 
 fn the_old_transmitter_goes_on_until_the_new_one_has_a_keyframe(engine: Engine) {

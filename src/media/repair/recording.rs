@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::emitter::{Emitter, Target, Tools};
@@ -101,6 +102,9 @@ impl Recording {
             mapping,
             position: positions.end,
         };
+        if self.tape.has_sets() {
+            splice.has_sets.store(true, Relaxed);
+        }
         tools.fan_out.link.counters.switches.add(is_switch.into());
 
         let target = self.target(Audience::Continuous { joining });
@@ -135,19 +139,23 @@ impl Recording {
         let (is_new, since) = (since.is_none(), since.unwrap_or(tools.now));
         self.switch = Switch::Wanted(since);
         let tape = &*self.tape;
+        // Without its parameter sets, it would be decoded under the previous transmitter's.
+        let is_cut = tape.keyframe().is_some_and(|keyframe| keyframe.may_be_cut)
+            && splice.has_sets.load(Relaxed);
         // An old keyframe would run the clock of those who watch ahead by its age. Where nothing has
         // been shown yet, all are newcomers and get it at a joiner's pace.
         let keyframe = tape.keyframe().filter(|keyframe| {
             let is_fresh = tape
                 .get(keyframe.slice)
                 .is_some_and(|e| since.since(e.arrival) <= FRESH);
-            is_fresh || splice.head().epoch == 0
+            !is_cut && (is_fresh || splice.head().epoch == 0)
         });
         let position = match keyframe {
             Some(keyframe) if tape.complete() > keyframe.slice => keyframe.position,
             None if tools.now.since(since) > KEYFRAME_PATIENCE => tape.complete(),
             _ => {
-                if is_new {
+                // The cut keyframe has counted as the answer to any earlier request.
+                if is_new || is_cut && !tape.is_past_first_frame() {
                     tools.notifier.send(Notice::KeyframeWanted {
                         grant: self.route.grant,
                     });

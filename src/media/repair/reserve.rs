@@ -92,10 +92,9 @@ impl Reserve {
         self.chunks.len() < wanted && self.chunks_made.load(Relaxed) < self.max_chunks
     }
 
+    /// A tape with no chunk still notices keyframes, gaps and newcomers, so `max_chunks` is no limit.
     fn lacks_tapes(&self, wanted: usize) -> bool {
-        self.tapes.len() < wanted
-            && self.max_chunks > 0
-            && self.tapes_made.load(Relaxed) < MAX_TAPES
+        self.tapes.len() < wanted && self.tapes_made.load(Relaxed) < MAX_TAPES
     }
 
     /// True once each time that a top-up falls due.

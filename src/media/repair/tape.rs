@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::reserve::Chunk;
 use crate::media::clock::Time;
-use crate::wire::nal::{self, MAX_SET_LEN, Unit};
+use crate::wire::nal::{self, MAX_SET_LEN, ParameterSet, Unit};
 use crate::wire::rtp::{self, Header};
 
 pub(super) const CHUNK_LEN: usize = 16;
@@ -44,6 +44,8 @@ pub(super) struct Keyframe {
     pub slice: u64,
     /// The parameter sets that came with it.
     sets: [bool; 3],
+    /// It opens the stream with no parameter sets known, so the grant may have begun just after them.
+    pub may_be_cut: bool,
 }
 
 /// What a packet has shown.
@@ -62,6 +64,7 @@ struct Frames {
     /// The timestamp of the keyframe, until a slice of another picture comes.
     in_keyframe: Option<u32>,
     keyframe: Option<Keyframe>,
+    is_past_first_frame: bool,
 }
 
 pub(super) struct Tape {
@@ -98,6 +101,14 @@ impl Tape {
         self.frames
             .keyframe
             .filter(|keyframe| self.held.contains(&keyframe.position))
+    }
+
+    pub fn is_past_first_frame(&self) -> bool {
+        self.frames.is_past_first_frame
+    }
+
+    pub fn has_sets(&self) -> bool {
+        are_known(&self.sets)
     }
 
     /// The parameter sets that a decoder needs before this keyframe and will not find in it.
@@ -216,6 +227,7 @@ impl Tape {
             }
             news.gap = (step > 1).then(|| (newest.sequence.wrapping_add(1), step as u16 - 1));
             if header.timestamp != newest.timestamp {
+                frames.is_past_first_frame = true;
                 self.complete = self
                     .complete
                     .max(frames.prelude.map_or(position, |prelude| prelude.0));
@@ -234,6 +246,7 @@ impl Tape {
                         position: start,
                         slice: position,
                         sets,
+                        may_be_cut: !frames.is_past_first_frame && !are_known(&self.sets),
                     });
                     news.keyframe = true;
                 }
@@ -253,6 +266,13 @@ impl Tape {
         }
         news
     }
+}
+
+/// Whether the two parameter sets that both codecs need are there.
+fn are_known(sets: &[Vec<u8>; 3]) -> bool {
+    [ParameterSet::Sequence, ParameterSet::Picture]
+        .iter()
+        .all(|&set| !sets[set as usize].is_empty())
 }
 
 fn keep_set(sets: &mut [Vec<u8>; 3], unit: Unit, whole: Option<&[u8]>) {
