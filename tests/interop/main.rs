@@ -3,8 +3,12 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod contention;
+mod feedback;
+mod late_join;
 mod players;
 mod readme;
+mod stage;
+mod switching;
 mod throttled;
 mod tools;
 

@@ -24,12 +24,18 @@ enum Output {
 impl Player {
     /// ffmpeg, reading the example's SDP file with only its port changed.
     pub fn ffmpeg(studio: &Studio, port: u16, frames: usize) -> Self {
+        Self::ffmpeg_for("H264", studio, port, frames)
+    }
+
+    /// The same, with another encoding name in that file.
+    pub fn ffmpeg_for(encoding: &str, studio: &Studio, port: u16, frames: usize) -> Self {
         let sdp = SDP.replace(EXAMPLE_VIEWER_PORT, &port.to_string());
+        let sdp = sdp.replace("H264", encoding);
         fs::write(studio.path(&format!("{port}.sdp")), sdp).unwrap();
         let tool = studio.spawn(&format!(
             "{FFMPEG} -protocol_whitelist file,udp,rtp -localaddr 127.0.0.1 -listen_timeout 60 \
-             -probesize 32 -threads 1 -i {port}.sdp \
-             -fps_mode passthrough -frames:v {frames} -f framemd5 {port}.md5"
+             -buffer_size 4000000 -probesize 32 -threads 1 -i {port}.sdp -fps_mode passthrough \
+             -enc_time_base 1:90000 -frames:v {frames} -flush_packets 1 -f framemd5 {port}.md5"
         ));
         Self::when_bound(tool, port, frames, Output::Checksums)
     }
@@ -54,6 +60,24 @@ impl Player {
             frames,
             output,
         }
+    }
+
+    /// The checksums of the pictures that ffmpeg has decoded so far.
+    pub fn pictures(&self, studio: &Studio) -> Vec<String> {
+        let name = format!("{}.md5", self.port);
+        match studio.path(&name).exists() {
+            true => studio.checksums(&name),
+            false => Vec::new(),
+        }
+    }
+
+    /// Its warnings and errors so far, but for the one that the short probe always causes.
+    pub fn complaints(&self) -> Vec<String> {
+        let log = self.tool.log();
+        let lines = log
+            .lines()
+            .filter(|line| !line.contains("to estimate rate"));
+        lines.map(str::to_owned).collect()
     }
 
     /// Waits for it to end, and insists that its pictures have these checksums.

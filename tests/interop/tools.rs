@@ -62,7 +62,8 @@ impl Studio {
     /// The checksums in a `framemd5` file, without the times, which RTP does not preserve.
     pub fn checksums(&self, name: &str) -> Vec<String> {
         let text = fs::read_to_string(self.path(name)).unwrap();
-        let frames = text.lines().filter(|line| !line.starts_with('#'));
+        let lines = text.split_inclusive('\n');
+        let frames = lines.filter(|line| !line.starts_with('#') && line.ends_with('\n'));
         let checksum = |line: &str| line.split(',').nth(5).unwrap().trim().to_owned();
         frames.map(checksum).collect()
     }
@@ -81,6 +82,10 @@ impl Tool {
         let what = format!("`{}` to end", self.command);
         let status = wait_for(&what, || self.child.try_wait().unwrap());
         assert!(status.success(), "`{}`: {status}", self.command);
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap_or_default()
     }
 
     pub fn is_running(&mut self) -> bool {
@@ -109,8 +114,7 @@ impl Drop for Tool {
             self.child.wait().unwrap();
         }
         if std::thread::panicking() {
-            let log = fs::read_to_string(&self.log).unwrap_or_default();
-            eprintln!("`{}` logged:\n{log}", self.command);
+            eprintln!("`{}` logged:\n{}", self.command, self.log());
         }
     }
 }
