@@ -14,5 +14,6 @@ mod trial;
 
 pub mod cli;
 pub mod contender;
+pub mod picture;
 pub mod rig;
 pub mod usage;

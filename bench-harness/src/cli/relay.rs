@@ -40,7 +40,7 @@ impl TuningArgs {
             zero_copy: self.zero_copy,
             config: self.config.clone(),
             binary: self.binary.clone(),
-            store_under: None,
+            ..Tuning::default()
         }
     }
 }

@@ -67,6 +67,21 @@ impl Api {
         Ok(self.call(|client| client.get_text(&["metrics"]))?)
     }
 
+    /// One sample of `/metrics`, by its name and labels as printed.
+    pub fn metric(&self, series: &str) -> Result<f64> {
+        let metrics = self.metrics()?;
+        let mut lines = metrics.lines();
+        let value = lines.find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        Ok(value.with_context(|| format!("no {series}"))?.parse()?)
+    }
+
+    pub(crate) fn add_receiver(&self, group: &str, video: SocketAddr) -> Result<()> {
+        let body = json!({"video": video, "role": "receive_only"});
+        let path = ["v1", "groups", group, "members", &video.to_string()];
+        self.call(|client| client.put::<serde::de::IgnoredAny>(&path, &body))?;
+        Ok(())
+    }
+
     pub(super) fn status(&self) -> Result<Status> {
         Ok(self.call(|client| client.get(&["v1", "status"]))?)
     }

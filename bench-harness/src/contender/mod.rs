@@ -5,7 +5,7 @@ mod baseline;
 mod gstreamer;
 mod hidden;
 mod own;
-mod process;
+pub(crate) mod process;
 mod rtpengine;
 mod running;
 
@@ -107,6 +107,7 @@ pub struct Tuning {
     pub workers: usize,
     pub batch_window_us: Option<u64>,
     pub zero_copy: Option<bool>,
+    pub cache_bytes: Option<u64>,
     /// A config file whose `[workers]` table is used, apart from `cores` and `engine`.
     pub config: Option<PathBuf>,
     /// An `mcrelay` to run in place of the one built into the harness.
@@ -121,6 +122,7 @@ impl Default for Tuning {
             workers: 1,
             batch_window_us: None,
             zero_copy: None,
+            cache_bytes: None,
             config: None,
             binary: None,
             store_under: None,
@@ -199,7 +201,7 @@ fn free_addresses(rig: &Rig, count: usize) -> Result<Vec<SocketAddr>> {
 }
 
 /// Root may pass the system's limits; anyone else gets as much as they allow.
-fn enlarge_buffers(socket: &impl AsFd) -> nix::Result<()> {
+pub(crate) fn enlarge_buffers(socket: &impl AsFd) -> nix::Result<()> {
     setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER_BYTES)
         .or_else(|_| setsockopt(socket, sockopt::RcvBuf, &RECEIVE_BUFFER_BYTES))?;
     setsockopt(socket, sockopt::SndBufForce, &SEND_BUFFER_BYTES)

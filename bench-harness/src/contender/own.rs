@@ -61,6 +61,9 @@ fn config(launcher: &Launcher, tuning: &Tuning, engine: &str) -> Result<String> 
     if let Some(zero_copy) = tuning.zero_copy {
         workers.insert("zero_copy".into(), zero_copy.into());
     }
+    if let Some(bytes) = tuning.cache_bytes {
+        workers.insert("cache_bytes".into(), Value::try_from(bytes)?);
+    }
     if engine == "sockets" {
         // That engine refuses the key, and one tuning serves both engines in a comparison.
         workers.remove("zero_copy");

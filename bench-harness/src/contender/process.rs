@@ -1,4 +1,4 @@
-//! A relay's process: pinned, on the relay side, and unable to outlive the harness.
+//! A relay's or a tool's process: pinned, on the relay side, and unable to outlive the harness.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -22,7 +22,7 @@ use crate::rig::{Rig, cores, tool};
 const LIFETIME: Duration = Duration::from_secs(25 * 60 * 60);
 
 /// Starts every contender the same way.
-pub(super) struct Launcher<'a> {
+pub(crate) struct Launcher<'a> {
     /// An executable that has the [`Hidden`](super::Hidden) subcommands.
     pub harness: &'a Path,
     pub rig: &'a Rig,
@@ -82,7 +82,7 @@ impl Launcher<'_> {
 }
 
 /// Dropping it ends the process.
-pub(super) struct Process {
+pub(crate) struct Process {
     pub id: u32,
     name: String,
     log: File,
@@ -101,8 +101,24 @@ impl Process {
 
     /// Fails, with the process's last words, if it has ended.
     pub fn check_alive(&self) -> Result<()> {
+        self.check(self.status()?)
+    }
+
+    /// Whether it has ended. Fails, with its last words, if it ended badly.
+    pub fn has_succeeded(&self) -> Result<bool> {
+        match self.status()? {
+            WaitStatus::Exited(_, 0) => Ok(true),
+            status => self.check(status).map(|()| false),
+        }
+    }
+
+    fn status(&self) -> nix::Result<WaitStatus> {
         let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
-        let how = match waitid(Id::Pid(Pid::from_raw(self.id.cast_signed())), peek)? {
+        waitid(Id::Pid(Pid::from_raw(self.id.cast_signed())), peek)
+    }
+
+    fn check(&self, status: WaitStatus) -> Result<()> {
+        let how = match status {
             WaitStatus::Exited(_, code) => format!("status {code}"),
             WaitStatus::Signaled(_, signal, _) => signal.to_string(),
             _ => return Ok(()),

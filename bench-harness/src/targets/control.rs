@@ -238,8 +238,5 @@ fn under_flood(bench: &Bench, case: &Case) -> Result<Measurement> {
 }
 
 fn refused(trial: &Trial) -> Result<f64> {
-    const METRIC: &str = r#"mcrelay_packets_dropped_total{reason="not_granted"} "#;
-    let metrics = trial.api()?.metrics()?;
-    let value = metrics.lines().find_map(|line| line.strip_prefix(METRIC));
-    Ok(value.with_context(|| format!("no {METRIC}"))?.parse()?)
+    (trial.api()?).metric(r#"mcrelay_packets_dropped_total{reason="not_granted"}"#)
 }

@@ -3,6 +3,7 @@
 
 mod control;
 mod cost;
+mod picture;
 mod scale;
 mod wire_grant;
 
@@ -23,7 +24,8 @@ use crate::trial::Relay;
 
 type Row = fn(&Targets) -> Result<()>;
 
-const ROWS: [(&str, Row); 13] = [
+/// These run on the link rigs, and so need root.
+const LOAD_ROWS: [(&str, Row); 13] = [
     ("cpu-link", cost::link),
     ("cpu-offload", cost::offload),
     ("cpu-paced", cost::paced),
@@ -39,12 +41,21 @@ const ROWS: [(&str, Row); 13] = [
     ("zero-copy", cost::zero_copy),
 ];
 
+const PICTURE_ROWS: [(&str, Row); 2] = [
+    ("late-join", picture::late_join),
+    ("repair", picture::repair),
+];
+
+fn rows() -> impl Iterator<Item = (&'static str, Row)> {
+    LOAD_ROWS.into_iter().chain(PICTURE_ROWS)
+}
+
 const REPEATS: usize = 3;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Measure only these, separated by commas
-    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = PossibleValuesParser::new(ROWS.map(|(name, _)| name)))]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = PossibleValuesParser::new(rows().map(|(name, _)| name)))]
     only: Vec<String>,
     #[command(flatten)]
     outputs: Outputs,
@@ -53,14 +64,16 @@ pub(crate) struct Args {
 impl Args {
     pub fn run(&self) -> Result<ExitCode> {
         Bench::session(&self.outputs, |bench| {
-            bench.rig(RigKind::Link)?;
-            bench.note(bench::METHOD.to_owned());
+            let chosen = |name| self.only.is_empty() || self.only.iter().any(|only| only == name);
+            if LOAD_ROWS.iter().any(|&(name, _)| chosen(name)) {
+                bench.rig(RigKind::Link)?;
+                bench.note(bench::METHOD.to_owned());
+            }
             let targets = Targets {
                 bench,
                 link: OnceCell::new(),
             };
-            let chosen = |name| self.only.is_empty() || self.only.iter().any(|only| only == name);
-            (ROWS.iter().filter(|(name, _)| chosen(name))).try_for_each(|(_, row)| row(&targets))
+            (rows().filter(|&(name, _)| chosen(name))).try_for_each(|(_, row)| row(&targets))
         })
     }
 }
@@ -78,6 +91,7 @@ struct Targets<'a> {
 enum Bound {
     AtLeast(f64),
     AtMost(f64),
+    Over(f64),
     Under(f64),
 }
 
@@ -91,6 +105,7 @@ impl Targets<'_> {
         let (words, limit, met): (_, _, fn(&f64, &f64) -> bool) = match bound {
             Bound::AtLeast(limit) => ("at least", limit, f64::ge),
             Bound::AtMost(limit) => ("at most", limit, f64::le),
+            Bound::Over(limit) => ("over", limit, f64::gt),
             Bound::Under(limit) => ("under", limit, f64::lt),
         };
         self.bench.target(TargetRow {
