@@ -2,6 +2,7 @@
 //! is an argument, and randomness comes from a seed.
 
 mod alert;
+pub mod arbitration;
 mod call;
 mod device;
 pub mod floor;

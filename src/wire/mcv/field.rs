@@ -100,6 +100,15 @@ pub enum Field {
     ClaimFlags(u16),
     /// Our extension: what the transmitter has declared, where the Indicator is the whole call's.
     Declared(Indicator),
+    /// Our extension, off-network: what the sender is doing, and the number of its latest request.
+    Standing {
+        flags: u8,
+        request: u8,
+    },
+    /// Our extension, off-network: the number of the request that a decision is about.
+    Decides(u8),
+    /// Our encoding of TS 23.281's "subsequent arbitrator".
+    NextArbitrator(String),
     Unknown {
         id: u8,
         value: Vec<u8>,
@@ -150,6 +159,9 @@ impl Field {
             162 => Self::Second(text()?),
             163 => Self::ClaimFlags(number()?),
             191 => Self::Declared(Indicator(number()?)),
+            180 => pair().map(|[flags, request]| Self::Standing { flags, request })?,
+            181 => Self::Decides(pair()?[0]),
+            182 => Self::NextArbitrator(text()?),
             _ => Self::Unknown {
                 id,
                 value: value.to_vec(),
@@ -193,6 +205,9 @@ impl Field {
             Self::Second(user) => put(162, user.as_bytes()),
             Self::ClaimFlags(flags) => put(163, &flags.to_be_bytes()),
             Self::Declared(indicator) => put(191, &indicator.0.to_be_bytes()),
+            Self::Standing { flags, request } => put(180, &[*flags, *request]),
+            Self::Decides(request) => put(181, &[*request, 0]),
+            Self::NextArbitrator(user) => put(182, user.as_bytes()),
             Self::Unknown { id, value } => put(*id, value),
         }
     }

@@ -91,6 +91,10 @@ impl Message {
         claim_flags -> u16: Field::ClaimFlags(flags) => *flags;
         indicator -> Indicator: Field::Indicator(indicator) => *indicator;
         declared -> Indicator: Field::Declared(indicator) => *indicator;
+        standing -> (u8, u8): Field::Standing { flags, request } => (*flags, *request);
+        decides -> u8: Field::Decides(request) => *request;
+        next_arbitrator -> &str: Field::NextArbitrator(user) => user.as_str();
+        overridden_user -> &str: Field::OverriddenUser(user) => user.as_str();
         audio_ssrc -> Ssrc: Field::AudioSsrc(ssrc) => *ssrc;
         video_ssrc -> Ssrc: Field::VideoSsrc(ssrc) => *ssrc;
         result -> bool: Field::Result(granted) => *granted;
