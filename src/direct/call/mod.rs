@@ -2,6 +2,8 @@
 
 mod description;
 mod session;
+#[cfg(test)]
+mod tests;
 
 use std::time::{Duration, Instant};
 
