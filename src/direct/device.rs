@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use super::alert::Alerts;
+use super::arbitration::Arbitration;
 use super::call::{Calls, Intent, type_of};
 use super::floor::{Ask, Floor, FloorEvent, FloorOutput, FloorSettings, Permission, Transmitter};
 use super::node::{Node, Output};
@@ -304,7 +305,7 @@ impl Device {
             self.barred = barred;
             self.spent |= barred && gives_up;
             if self.floor.is_none() {
-                self.floor = self.new_floor();
+                self.floor = Some(self.new_floor());
             }
             let held_back = self.spent || barred || self.calls.awaits_answer();
             self.drive_floor(self.ask.filter(|_| !held_back), now);
@@ -324,13 +325,14 @@ impl Device {
         }
     }
 
-    fn new_floor(&mut self) -> Option<Box<dyn Floor>> {
+    fn new_floor(&mut self) -> Box<dyn Floor> {
         let (settings, seed) = (self.settings.clone(), self.node.rng.u64(..));
         match self.node.config.arbitration {
             config::Arbitration::Seconds => {
-                Some(Box::new(Seconds::new(settings, &self.node.config, seed)))
+                Box::new(Seconds::new(settings, &self.node.config, seed))
             }
-            _ => None,
+            config::Arbitration::Single => Box::new(Arbitration::single(settings, seed)),
+            config::Arbitration::Own => Box::new(Arbitration::own(settings, seed)),
         }
     }
 

@@ -28,7 +28,11 @@ struct Link {
 }
 
 fn start(call_type: CallType, confirm: bool, video: Option<VideoIndication>) -> Command {
-    Command::Start { call_type, confirm, video }
+    Command::Start {
+        call_type,
+        confirm,
+        video,
+    }
 }
 
 impl Link {
@@ -45,7 +49,13 @@ impl Link {
             Device::new(&config, &"g".parse().unwrap(), 1, index as u64, now)
         };
         let devices = (0..count).map(device).collect();
-        Self { devices, sides: vec![0; count], now, sent: Vec::new(), events: Vec::new() }
+        Self {
+            devices,
+            sides: vec![0; count],
+            now,
+            sent: Vec::new(),
+            events: Vec::new(),
+        }
     }
 
     /// With a call that `a` has started a second ago, and an empty record.
@@ -75,7 +85,10 @@ impl Link {
 
     /// A message from none of the devices.
     fn inject(&mut self, group: &str, body: Body) {
-        let message = monp::Message { group: group.into(), body };
+        let message = monp::Message {
+            group: group.into(),
+            body,
+        };
         for device in &mut self.devices {
             device.on_monp(&message, self.now);
         }
@@ -86,21 +99,26 @@ impl Link {
         loop {
             let devices = self.devices.iter_mut().enumerate();
             let outputs: Vec<_> = devices
-                .flat_map(|(from, device)| device.take_outputs().into_iter().map(move |it| (from, it)))
+                .flat_map(|(from, device)| {
+                    device.take_outputs().into_iter().map(move |it| (from, it))
+                })
                 .collect();
             if outputs.is_empty() {
                 return;
             }
             for (from, output) in outputs {
                 let devices = self.devices.iter_mut().enumerate();
-                let hearers = devices.filter(|(to, _)| *to != from && self.sides[*to] == self.sides[from]);
+                let hearers =
+                    devices.filter(|(to, _)| *to != from && self.sides[*to] == self.sides[from]);
                 match output {
                     Output::Monp(message) => {
                         let message = monp::decode(&message.encode()).unwrap();
                         hearers.for_each(|(_, device)| device.on_monp(&message, self.now));
                         self.sent.push((from, message));
                     }
-                    Output::Control(message) => hearers.for_each(|(_, device)| device.on_control(&message, self.now)),
+                    Output::Control(message) => {
+                        hearers.for_each(|(_, device)| device.on_control(&message, self.now))
+                    }
                     Output::Event(event) => self.events.push((from, event)),
                 }
             }
@@ -111,7 +129,9 @@ impl Link {
         let end = self.now + Duration::from_millis(milliseconds);
         loop {
             let deadlines = self.devices.iter().enumerate();
-            let next = deadlines.filter_map(|(index, it)| Some((it.deadline()?, index))).min();
+            let next = deadlines
+                .filter_map(|(index, it)| Some((it.deadline()?, index)))
+                .min();
             let Some((at, index)) = next.filter(|(at, _)| *at <= end) else {
                 break;
             };
@@ -125,16 +145,23 @@ impl Link {
     /// The call messages since it was last asked, each after its sender's name.
     fn order(&mut self) -> Vec<String> {
         let sent = self.sent.drain(..);
-        sent.map(|(from, message)| format!("{} {}", NAMES[from], message.name())).collect()
+        sent.map(|(from, message)| format!("{} {}", NAMES[from], message.name()))
+            .collect()
     }
 
     /// As [`Self::order`], where chance picks the senders.
     fn kinds(&mut self) -> Vec<&'static str> {
-        self.sent.drain(..).map(|(_, message)| message.name()).collect()
+        self.sent
+            .drain(..)
+            .map(|(_, message)| message.name())
+            .collect()
     }
 
     fn told(&self, index: usize, name: &str) -> usize {
-        self.events.iter().filter(|(to, event)| *to == index && event.name() == name).count()
+        self.events
+            .iter()
+            .filter(|(to, event)| *to == index && event.name() == name)
+            .count()
     }
 
     fn status(&self, index: usize) -> Status {
@@ -146,12 +173,19 @@ impl Link {
     fn one_call(&self) -> CallInfo {
         let call = self.status(A).call;
         for status in self.devices.iter().map(Device::status) {
-            assert_eq!((status.state, &status.call), (CallState::InCall, &call), "{}", status.user);
+            assert_eq!(
+                (status.state, &status.call),
+                (CallState::InCall, &call),
+                "{}",
+                status.user
+            );
         }
         call.unwrap()
     }
 
     fn granted(&self) -> Vec<usize> {
-        (0..self.devices.len()).filter(|index| self.devices[*index].permission() == Permission::Granted).collect()
+        (0..self.devices.len())
+            .filter(|index| self.devices[*index].permission() == Permission::Granted)
+            .collect()
     }
 }

@@ -4,7 +4,11 @@ use super::*;
 
 const URGENT: [(Urgency, CallType, &str); 2] = [
     (Urgency::Emergency, CallType::Emergency, "EMERGENCY END"),
-    (Urgency::ImminentPeril, CallType::ImminentPeril, "IMMINENT PERIL END"),
+    (
+        Urgency::ImminentPeril,
+        CallType::ImminentPeril,
+        "IMMINENT PERIL END",
+    ),
 ];
 
 #[test]
@@ -24,13 +28,18 @@ fn urgent_setup_lasts_until_the_call_ends() {
 fn upgrade_and_cancel() {
     for (urgency, call_type, end) in URGENT {
         for canceller in [B, C] {
-            let mut link = Link::with(3, |_, config| config.may_cancel = vec!["c".parse().unwrap()]);
+            let mut link = Link::with(3, |_, config| {
+                config.may_cancel = vec!["c".parse().unwrap()]
+            });
             link.set_clock(A, 1_700_000_000);
             let mut link = link.in_call(CallType::Normal);
             link.command(B, Command::Upgrade(urgency)).unwrap();
             assert_eq!(link.order(), ["b ANNOUNCEMENT"]);
             assert_eq!(link.one_call().call_type, call_type);
-            assert_eq!(link.command(A, Command::Cancel(urgency)), Err(Refusal::NotAuthorised));
+            assert_eq!(
+                link.command(A, Command::Cancel(urgency)),
+                Err(Refusal::NotAuthorised)
+            );
             link.command(canceller, Command::Cancel(urgency)).unwrap();
             assert_eq!(link.one_call().call_type, CallType::Normal);
             link.run(6000);
@@ -41,9 +50,12 @@ fn upgrade_and_cancel() {
 
 #[test]
 fn unauthorised_cancel_does_not_hold() {
-    let mut link = Link::with(3, |index, config| config.may_cancel = vec![NAMES[index].parse().unwrap()])
-        .in_call(CallType::Emergency);
-    link.command(C, Command::Cancel(Urgency::Emergency)).unwrap();
+    let mut link = Link::with(3, |index, config| {
+        config.may_cancel = vec![NAMES[index].parse().unwrap()]
+    })
+    .in_call(CallType::Emergency);
+    link.command(C, Command::Cancel(Urgency::Emergency))
+        .unwrap();
     assert_eq!(link.devices[B].urgency(), Urgency::Emergency);
     link.run(15_000);
     assert_eq!(link.one_call().call_type, CallType::Emergency);
@@ -53,7 +65,8 @@ fn unauthorised_cancel_does_not_hold() {
 fn missed_cancel_is_made_up_for() {
     let mut link = Link::new(2).in_call(CallType::Emergency);
     link.sides[B] = 1;
-    link.command(A, Command::Cancel(Urgency::Emergency)).unwrap();
+    link.command(A, Command::Cancel(Urgency::Emergency))
+        .unwrap();
     link.run(5000);
     link.sides[B] = 0;
     link.run(14_000);
@@ -67,9 +80,11 @@ fn emergency_outlasts_a_later_imminent_peril_and_an_older_call() {
         link.sides[B] = u8::from(!same_call);
         let mut link = link.in_call(CallType::Normal);
         link.sides[B] = 1;
-        link.command(B, start(CallType::Emergency, false, None)).unwrap();
+        link.command(B, start(CallType::Emergency, false, None))
+            .unwrap();
         link.run(3000);
-        link.command(A, Command::Upgrade(Urgency::ImminentPeril)).unwrap();
+        link.command(A, Command::Upgrade(Urgency::ImminentPeril))
+            .unwrap();
         link.sides[B] = 0;
         link.run(14_000);
         assert_eq!(link.one_call().call_type, CallType::Emergency);
@@ -80,20 +95,33 @@ fn emergency_outlasts_a_later_imminent_peril_and_an_older_call() {
 fn urgent_ask_upgrades_a_call_and_ends_a_broadcast() {
     for call_type in [CallType::Normal, CallType::Broadcast] {
         let mut link = Link::new(2).in_call(call_type);
-        link.want(B, Some(Ask { urgency: Urgency::Emergency, ..Ask::default() }));
+        link.want(
+            B,
+            Some(Ask {
+                urgency: Urgency::Emergency,
+                ..Ask::default()
+            }),
+        );
         assert_eq!(link.order(), ["b ANNOUNCEMENT"]);
         link.run(3000);
-        assert_eq!((link.one_call().call_type, link.granted()), (CallType::Emergency, vec![B]));
+        assert_eq!(
+            (link.one_call().call_type, link.granted()),
+            (CallType::Emergency, vec![B])
+        );
     }
 }
 
 #[test]
 fn emergency_state_lasts_until_its_user_clears_it() {
     let mut link = Link::new(2).in_call(CallType::Emergency);
-    link.command(A, Command::Cancel(Urgency::Emergency)).unwrap();
+    link.command(A, Command::Cancel(Urgency::Emergency))
+        .unwrap();
     for (emergency, call_type) in [(true, CallType::Emergency), (false, CallType::Normal)] {
         link.run(40_000);
-        assert_eq!([A, B].map(|index| link.status(index).emergency), [emergency, false]);
+        assert_eq!(
+            [A, B].map(|index| link.status(index).emergency),
+            [emergency, false]
+        );
         link.want(A, Some(Ask::default()));
         link.run(1000);
         assert_eq!(link.one_call().call_type, call_type);
@@ -105,11 +133,18 @@ fn emergency_state_lasts_until_its_user_clears_it() {
 #[test]
 fn alert_and_its_cancel() {
     let mut link = Link::with(2, |_, config| config.organisation = Some("Fire".into()));
-    let location = Some(Location { latitude: 48.25, longitude: -11.5 });
+    let location = Some(Location {
+        latitude: 48.25,
+        longitude: -11.5,
+    });
     link.command(A, Command::Alert { location }).unwrap();
     link.run(5000);
     assert_eq!(link.order(), ["a ALERT", "b ALERT ACK", "a ALERT"]);
-    let alert = Alert { user: "a".parse().unwrap(), organisation: "Fire".into(), location };
+    let alert = Alert {
+        user: "a".parse().unwrap(),
+        organisation: "Fire".into(),
+        location,
+    };
     assert_eq!(link.status(B).alerts, [alert]);
     assert_eq!(link.status(A).alert_acknowledged_by, [link.status(B).user]);
     assert!(link.status(A).emergency);
