@@ -11,7 +11,7 @@ use tracing::{info, warn};
 
 use crate::api;
 use crate::config::{self, Config, Listen, Token};
-use crate::control::{Durable, Edit, Node, Origin, Port, Registry, Sockets};
+use crate::control::{Durable, Edit, Links, Node, Origin, Port, Registry, Sockets};
 use crate::media::{self, EngineKind, Workers};
 use crate::policy::Writer;
 use crate::store;
@@ -46,6 +46,8 @@ enum Cause {
     Media(media::StartError),
     #[error(transparent)]
     Store(store::OpenError),
+    #[error("cannot join {0}: {1}; check `interface` and `port` under [group.direct]")]
+    Link(SocketAddr, io::Error),
     #[error("{0}")]
     Group(String),
     #[error("cannot start the control thread: {0}")]
@@ -87,6 +89,7 @@ impl Relay {
             control: sockets.addresses().to_vec(),
             api,
         };
+        let links = Links::join(&config).map_err(|(address, error)| Cause::Link(address, error))?;
         let mut registry = Registry::new(listen.clone(), config.workers.cache_bytes, writer);
         let origin = Origin::Config(config.path.map(Arc::from));
         registry.hold();
@@ -103,7 +106,7 @@ impl Relay {
         let engine = workers.engine().engine;
         let (running, stopped) = oneshot::channel();
         let port = Port::new(sockets, &config.control);
-        let node = Arc::new(Node::new(registry, workers, durable, port));
+        let node = Arc::new(Node::new(registry, workers, durable, port, links));
         let thread =
             spawn_control(node, listener, config.token, stopped).map_err(Cause::Control)?;
         Ok(Self {
@@ -163,6 +166,15 @@ impl Drop for Relay {
 
 fn load(registry: &mut Registry, origin: &Origin, group: config::Group) -> Result<(), Cause> {
     let id = group.settings.id.clone();
+    if let Some(direct) = group.direct {
+        // The gateway comes first, so that no standing request is granted without it.
+        let _ = registry.edit(
+            origin,
+            Edit::PutGroup(group.settings.clone(), Vec::new()),
+            Instant::now(),
+        );
+        registry.join_direct(&id, direct, Instant::now());
+    }
     let edit = Edit::PutGroup(group.settings, group.members);
     let Err(refusal) = registry.edit(origin, edit, Instant::now()) else {
         return Ok(());
@@ -220,6 +232,7 @@ fn spawn_control(
         runtime.block_on(async {
             let listener = tokio::net::TcpListener::from_std(listener)?;
             let mut port = node.open_port().await?;
+            node.open_links(&mut port)?;
             let doorbell = node.doorbell()?;
             let router = api::router(node.clone(), token);
             let _ = report.send(());

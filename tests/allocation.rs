@@ -59,6 +59,7 @@ fn relay_and_count(engine: EngineChoice, zero_copy: bool, worker_count: usize) {
         segmentation: true,
         zero_copy,
         split_receivers: 2,
+        multicast: Vec::new(),
         cache_bytes: 1 << 20,
         join_kbps: 16_000,
         max_packet_bytes: 1500,

@@ -39,7 +39,7 @@ impl CallView {
             call_type: group.call.call_type(),
             broadcaster: group.call.broadcaster().cloned(),
             declared: group.call.declared().clone(),
-            dscp: group.call.dscp(&group.settings).get(),
+            dscp: group.dscp().get(),
         }))
     }
 }

@@ -12,7 +12,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use super::{NodeState, feedback};
-use crate::control::{Counts, Totals};
+use crate::control::{Counts, DirectCounts, Totals};
 use crate::media::{DropReason, WorkerCounters};
 use crate::store::{Condition, Store};
 
@@ -103,6 +103,7 @@ struct Reading {
     residence: Histogram<u64>,
     totals: Totals,
     messages: Counts,
+    direct: DirectCounts,
     store: Condition,
     set_aside: usize,
     cache_bytes: usize,
@@ -124,6 +125,7 @@ pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
         cache_bytes: workers.cache_bytes(),
         totals,
         messages: node.port().counts(),
+        direct: node.links().counts(),
         store: node
             .durable()
             .store()
@@ -212,24 +214,46 @@ impl Reading {
     }
 
     fn encode_messages(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
-        let (messages, counter) = (&self.messages, MetricType::Counter);
-        let (name, help) = ("control_messages_received", "Control messages accepted.");
-        count(
-            encoder.encode_descriptor(name, help, None, counter)?,
-            messages.received,
-        )?;
-        let (name, help) = ("control_messages_sent", "Control messages sent.");
-        count(
-            encoder.encode_descriptor(name, help, None, counter)?,
-            messages.sent,
-        )?;
-        let (name, help) = (
-            "control_messages_dropped",
-            "Control messages dropped, by reason.",
-        );
-        let mut family = encoder.encode_descriptor(name, help, None, counter)?;
-        for (reason, dropped) in messages.dropped() {
-            count(family.encode_family(&[("reason", reason)])?, dropped)?;
+        let Self {
+            messages, direct, ..
+        } = self;
+        let families = [
+            (
+                "control",
+                "Control",
+                messages.received,
+                messages.sent,
+                messages.dropped().collect(),
+            ),
+            (
+                "direct",
+                "Off-network",
+                direct.received,
+                direct.sent,
+                direct.dropped.clone(),
+            ),
+        ];
+        for (family, what, received, sent, dropped) in families {
+            let describe = |verb| {
+                (
+                    format!("{family}_messages_{verb}"),
+                    format!("{what} messages {verb}."),
+                )
+            };
+            for ((name, help), total) in
+                [(describe("received"), received), (describe("sent"), sent)]
+            {
+                count(
+                    encoder.encode_descriptor(&name, &help, None, MetricType::Counter)?,
+                    total,
+                )?;
+            }
+            let (name, help) = describe("dropped");
+            let mut by_reason =
+                encoder.encode_descriptor(&name, &help, None, MetricType::Counter)?;
+            for (reason, total) in dropped {
+                count(by_reason.encode_family(&[("reason", reason)])?, total)?;
+            }
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! `/v1/groups/{group}/transmissions`.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::extract::State;
@@ -15,8 +15,14 @@ use super::extract::{Body, SMALL_BODY_BYTES, definition};
 use super::{NodeState, Problem, problem};
 use crate::call::{Ask, CallType, Denial, EndCause, Outcome, RejectCause, Request, Urgency};
 use crate::config::{Fault, GroupId, MemberId, Priority};
-use crate::control::{Group, Registry};
+use crate::control::{Group, Node, Registry};
+use crate::direct::Device;
+use crate::direct::floor::{Permission, Transmitter};
 use crate::wire::{MediaKind, Ssrc};
+
+/// How long a request waits for an off-network group's answer, and how often it looks.
+const ARBITRATION_PATIENCE: Duration = Duration::from_secs(2);
+const ARBITRATION_POLL: Duration = Duration::from_millis(5);
 
 /// A request to transmit.
 #[derive(Deserialize, ToSchema)]
@@ -33,6 +39,9 @@ struct TransmissionRequest {
     call_type: Option<CallType>,
     /// The member who asks on its behalf, and needs `may_request_remote`.
     by: Option<MemberId>,
+    /// In an off-network group, transmit even if refused.
+    #[serde(default)]
+    anyway: bool,
 }
 
 #[derive(Clone, Copy, Serialize, ToSchema)]
@@ -128,6 +137,9 @@ pub(super) struct TransmissionList {
     transmitters: Vec<Transmission>,
     /// In the order they will be served.
     queue: Vec<Transmission>,
+    /// In an off-network group, the other nodes that transmit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    off_network: Option<Vec<Transmitter>>,
 }
 
 /// A problem whose `cause` is `limit_reached`, `receive_only` or `no_resources`.
@@ -188,9 +200,13 @@ pub(super) async fn list_transmissions(
     let (registry, now) = (node.registry(), Instant::now());
     let group = registry.group(&group)?;
     let arbiter = group.call.arbiter();
+    let off_network = registry
+        .direct(&group.settings.id)
+        .map(Device::transmitters);
     let granted = |request| Transmission::new(group, request, None, now);
     let queued = |(request, position)| Transmission::new(group, request, Some(position), now);
     Ok(Json(TransmissionList {
+        off_network,
         transmitters: arbiter.transmitters().iter().map(granted).collect(),
         queue: arbiter.queue().iter().zip(1..).map(queued).collect(),
     }))
@@ -229,43 +245,66 @@ pub(super) async fn request_transmission(
 ) -> Result<Response, Problem> {
     let id = member.as_str();
     let request: TransmissionRequest = definition(id, body.object(id)?, &REPORTED_KEYS)?;
-    let response = decide(&mut node.registry(), &group, member, &request);
+    let outcome = decide(&mut node.registry(), &group, &member, &request)?;
+    if outcome == Outcome::Queued {
+        arbitration(&node, &group).await;
+    }
+    let response = match outcome {
+        Outcome::Rejected(cause) => rejection(member, cause),
+        _ => standing(node.registry().group(&group)?, member),
+    };
     node.saved().await;
-    response
+    Ok(response)
 }
 
 fn decide(
     registry: &mut Registry,
     group: &GroupId,
-    id: MemberId,
+    id: &MemberId,
     request: &TransmissionRequest,
-) -> Result<Response, Problem> {
-    if let Some(by) = request.by.as_ref().filter(|by| **by != id)
+) -> Result<Outcome, Problem> {
+    if let Some(by) = request.by.as_ref().filter(|by| *by != id)
         && !registry.group(group)?.member(by)?.may_request_remote
     {
         return Err(denied(Denial::Needs("may_request_remote")));
     }
-    let now = Instant::now();
-    let outcome = registry.turn_of(group, &id, now, |turn, member| {
+    let outcome = registry.turn_of(group, id, Instant::now(), |turn, member| {
         turn.upgrade(member, request.call_type.unwrap_or(CallType::Normal))?;
-        Ok(turn.request(
+        let outcome = turn.request(
             member,
             Ask {
                 priority: request.priority,
                 assign_ssrcs: false,
             },
-        ))
+        );
+        turn.insist(id, request.anyway);
+        Ok(outcome)
     })?;
-    let status = match outcome.map_err(denied)? {
-        Outcome::Granted => StatusCode::OK,
-        Outcome::Queued => StatusCode::ACCEPTED,
-        Outcome::Rejected(cause) => return Ok(rejection(id, cause)),
+    outcome.map_err(denied)
+}
+
+/// Waits while an off-network group has yet to answer.
+async fn arbitration(node: &Node, group: &GroupId) {
+    let deadline = Instant::now() + ARBITRATION_PATIENCE;
+    let is_pending =
+        || node.registry().direct(group).map(Device::permission) == Some(Permission::Pending);
+    while is_pending() && Instant::now() < deadline {
+        tokio::time::sleep(ARBITRATION_POLL).await;
+    }
+}
+
+/// Where a request that was not rejected here now stands. Only an off-network group can have
+/// refused it since.
+fn standing(group: &Group, member: MemberId) -> Response {
+    let Some((request, position)) = group.call.arbiter().request_of(&member) else {
+        return rejection(member, RejectCause::LimitReached);
     };
-    Ok((
+    let status = position.map_or(StatusCode::OK, |_| StatusCode::ACCEPTED);
+    (
         status,
-        Transmission::find(registry.group(group)?, &id, now)?,
+        Json(Transmission::new(group, request, position, Instant::now())),
     )
-        .into_response())
+        .into_response()
 }
 
 /// End a transmission or cancel a request

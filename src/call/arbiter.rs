@@ -20,11 +20,28 @@ pub(crate) struct Rules {
     pub queueing: bool,
     /// How long a pre-empted transmitter that can be told has to stop.
     pub grace: Duration,
+    pub gate: Gate,
+}
+
+/// What an off-network group allows this node, which has one transmission there at most.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Gate {
+    /// It is no off-network group.
+    #[default]
+    Absent,
+    /// Every request waits for the answer, with or without queueing.
+    Deciding,
+    Refused,
+    Open,
 }
 
 impl Rules {
     fn limit(self) -> usize {
-        self.max_transmitters.min(self.capacity)
+        match self.gate {
+            Gate::Absent => self.max_transmitters.min(self.capacity),
+            Gate::Open => self.capacity.min(1),
+            Gate::Deciding | Gate::Refused => 0,
+        }
     }
 }
 
@@ -69,6 +86,8 @@ pub(crate) struct Request {
     pub arrival: u64,
     /// It has been pre-empted, and is cut at this time unless it stops sooner.
     pub revoked_until: Option<Instant>,
+    /// Off the network, its user transmits even if refused.
+    pub anyway: bool,
     rights: Rights,
     /// The transmitter that is being revoked to make room for it.
     claim: Option<MemberId>,
@@ -198,7 +217,22 @@ impl Arbiter {
 
     /// Whether somebody waits only because the node lacks resources.
     pub fn is_starved(&self) -> bool {
-        self.next_in_line().is_some() && self.transmitters.len() < self.rules.max_transmitters
+        self.rules.gate == Gate::Absent
+            && self.next_in_line().is_some()
+            && self.transmitters.len() < self.rules.max_transmitters
+    }
+
+    /// The first transmitter, or else the request that is next.
+    pub fn foremost(&self) -> Option<&Request> {
+        self.transmitters
+            .first()
+            .or_else(|| self.queue.get(self.next_in_line()?))
+    }
+
+    pub fn insist(&mut self, member: &MemberId, anyway: bool) {
+        if let Some(request) = self.find(member) {
+            request.anyway = anyway;
+        }
     }
 
     /// Hands over what has changed since the last call.
@@ -243,7 +277,9 @@ impl Arbiter {
         match self.request_of(member) {
             Some((_, None)) => Outcome::Granted,
             Some(_) => Outcome::Queued,
-            None if self.transmitters.len() < self.rules.max_transmitters => {
+            None if self.rules.gate == Gate::Absent
+                && self.transmitters.len() < self.rules.max_transmitters =>
+            {
                 Outcome::Rejected(RejectCause::NoResources)
             }
             None => Outcome::Rejected(RejectCause::LimitReached),
@@ -341,6 +377,7 @@ impl Arbiter {
             rights,
             arrival: self.arrivals,
             revoked_until: None,
+            anyway: false,
             claim: None,
             announced: false,
         });
@@ -367,7 +404,16 @@ impl Arbiter {
             let Some(weakest) = self.revoked().next().or(self.weakest()) else {
                 break;
             };
-            self.revoke(weakest, EndCause::RulesChanged, now);
+            let is_local = self.rules.gate == Gate::Absent;
+            self.revoke(
+                weakest,
+                if is_local {
+                    EndCause::RulesChanged
+                } else {
+                    EndCause::Preempted
+                },
+                now,
+            );
         }
         for request in &mut self.queue {
             request.claim.take_if(|_| request.rights.barred);
@@ -396,8 +442,11 @@ impl Arbiter {
                 standing,
                 ..
             } = request.rights;
-            let waits =
-                standing || !barred && (request.claim.is_some() || queueing && self.rules.queueing);
+            let waits = standing
+                || !barred
+                    && (request.claim.is_some()
+                        || self.rules.gate == Gate::Deciding
+                        || queueing && self.rules.queueing);
             let member = || request.member.clone();
             match (waits, request.announced) {
                 (true, false) => self.changes.push(Change::Queued(member())),

@@ -12,6 +12,7 @@ fn rules(max_transmitters: usize, queueing: bool) -> Rules {
         capacity: usize::MAX,
         queueing,
         grace: Duration::from_millis(500),
+        gate: Gate::Absent,
     }
 }
 

@@ -7,5 +7,5 @@ pub(crate) mod participant;
 mod server;
 
 pub use arbiter::Urgency;
-pub(crate) use arbiter::{EndCause, Outcome, RejectCause, Request};
+pub(crate) use arbiter::{EndCause, Gate, Outcome, RejectCause, Request};
 pub(crate) use server::{Ask, Call, CallType, Definition, Denial, Detail, Output, Saved, Turn};

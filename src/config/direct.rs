@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::value::{Readable, bounded};
 use super::{ControlKey, Fault, MemberId};
+use crate::sys::socket::Multicast;
 
 /// Each takes sockets on every worker.
 pub(super) const MAX_DIRECT_GROUPS: usize = 16;
@@ -97,6 +98,14 @@ impl Direct {
 
     pub fn audio(&self) -> SocketAddr {
         (self.multicast, self.port + 2).into()
+    }
+
+    /// Video's and audio's.
+    pub(super) fn media(&self) -> [Multicast; 2] {
+        [self.video(), self.audio()].map(|address| Multicast {
+            address,
+            interface: self.interface,
+        })
     }
 
     pub fn control(&self) -> SocketAddr {

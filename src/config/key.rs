@@ -32,9 +32,17 @@ impl ControlKey {
         })
     }
 
+    /// The key followed by the salt.
+    pub(crate) fn master(&self) -> [u8; KEY_BYTES + SALT_BYTES] {
+        let mut master = [0; _];
+        master[..KEY_BYTES].copy_from_slice(&self.key);
+        master[KEY_BYTES..].copy_from_slice(&self.salt);
+        master
+    }
+
     /// The secret as [`Self::from_base64`] reads it.
     pub fn reveal(&self) -> String {
-        BASE64_STANDARD.encode([&self.key[..], &self.salt].concat())
+        BASE64_STANDARD.encode(self.master())
     }
 }
 

@@ -103,6 +103,11 @@ impl Config {
         media::Settings {
             video: self.listen.video.clone(),
             audio: self.listen.audio.clone(),
+            multicast: self
+                .groups
+                .iter()
+                .filter_map(|group| Some(group.direct.as_ref()?.media()))
+                .collect(),
             cores: workers.cores.clone(),
             engine: workers.engine,
             batch_window: Duration::from_micros(workers.batch_window_us),

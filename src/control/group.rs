@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::adaptation::Adapting;
+use super::direct::Gateway;
 use super::outbox::{Outbox, Outgoing};
 use super::participants::Participants;
 use super::sources::SourceWatch;
@@ -43,6 +44,8 @@ pub(crate) struct Group {
     pub origin: Origin,
     pub call: Call,
     pub(super) key: GroupKey,
+    /// Where it is also an off-network group.
+    pub(super) gateway: Option<Box<Gateway>>,
     pub(super) adapting: Option<Box<Adapting>>,
     /// When the registry has it down for [`Turn::on_timeout`].
     pub(super) scheduled: Option<Instant>,
@@ -88,6 +91,7 @@ impl Group {
             key,
             adapting: None,
             scheduled: None,
+            gateway: None,
             members: Vec::new(),
             roster: None,
             grants: Vec::new(),
@@ -132,6 +136,23 @@ impl Group {
             .rev()
             .max_by_key(|request| request.rank())
             .map(|request| &request.member)
+    }
+
+    pub fn dscp(&self) -> crate::wire::Dscp {
+        let outside = self.gateway.as_ref().map(|gateway| gateway.urgency());
+        self.call
+            .urgency()
+            .max(outside.unwrap_or_default())
+            .dscp(&self.settings)
+    }
+
+    pub(super) fn set_gateway(&mut self, gateway: Gateway) {
+        (self.gateway, self.roster, self.is_stale) = (Some(Box::new(gateway)), None, true);
+    }
+
+    /// Has it published again.
+    pub(super) fn mark_stale(&mut self) {
+        self.is_stale = true;
     }
 
     pub(super) fn grant_of(&self, member: &MemberId) -> Option<GrantId> {
@@ -179,10 +200,27 @@ impl Group {
 
     fn write(&mut self, writer: &mut Writer) {
         let roster = self.roster.get_or_insert_with(|| {
-            let members: Vec<_> = self.members.iter().map(member_policy).collect();
+            let link = self.gateway.as_ref().map(|gateway| gateway.link());
+            let members: Vec<_> = self.members.iter().map(member_policy).chain(link).collect();
             writer.roster(&members)
         });
-        let (roster, featured) = (roster.clone(), self.featured());
+        let roster = roster.clone();
+        let local_rank = self
+            .call
+            .arbiter()
+            .transmitters()
+            .iter()
+            .map(|request| request.rank())
+            .max();
+        let is_outranked = self
+            .gateway
+            .as_ref()
+            .is_some_and(|gateway| gateway.top_rank() > local_rank);
+        let outside = self
+            .gateway
+            .as_mut()
+            .map(|gateway| gateway.grants(self.members.len(), is_outranked, writer));
+        let featured = self.featured().filter(|_| !is_outranked);
         let grants = self.grants.iter().filter_map(|grant| {
             let place = place(&self.members, &grant.holder).ok()?;
             let (member, stream) = (&self.members[place], self.call.stream_of(&grant.holder)?);
@@ -200,13 +238,13 @@ impl Group {
                 ..GrantPolicy::new(grant.id, place, member_policy(member))
             })
         });
-        let dscp = self.call.dscp(&self.settings);
+        let dscp = self.dscp();
         writer.publish(
             self.key,
             GroupPolicy {
                 roster,
                 dscp,
-                grants: grants.collect(),
+                grants: grants.chain(outside.into_iter().flatten()).collect(),
                 is_clear: self.settings.media == Media::Clear,
                 continuous_ssrcs: MediaKind::ALL.map(|kind| self.continuous_ssrc(kind)),
             },

@@ -3,6 +3,7 @@
 
 mod adaptation;
 mod definitions;
+mod direct;
 mod durable;
 pub(crate) mod events;
 mod feedback;
@@ -20,6 +21,7 @@ mod sources;
 mod tests;
 
 pub(crate) use definitions::{Defined, Edit};
+pub(crate) use direct::{DirectCounts, Links};
 pub(crate) use durable::Durable;
 pub(crate) use feedback::{Feedback, FeedbackCounts, LinkSummary, Spread};
 pub(crate) use group::{Group, Origin};

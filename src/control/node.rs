@@ -11,6 +11,7 @@ use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use tracing::error;
 
+use super::Links;
 use super::events::Events;
 use super::{Durable, Port, Registry};
 use crate::media::Workers;
@@ -28,6 +29,7 @@ pub(crate) struct Node {
     workers: Workers,
     durable: Durable,
     port: Port,
+    links: Links,
     events: Events,
     /// When the registry next has a timer to run.
     deadline: watch::Sender<Option<Instant>>,
@@ -61,12 +63,19 @@ impl Drop for RegistryGuard<'_> {
 }
 
 impl Node {
-    pub fn new(registry: Registry, workers: Workers, durable: Durable, port: Port) -> Self {
+    pub fn new(
+        registry: Registry,
+        workers: Workers,
+        durable: Durable,
+        port: Port,
+        links: Links,
+    ) -> Self {
         Self {
             registry: Mutex::new(registry),
             workers,
             durable,
             port,
+            links,
             events: Events::default(),
             deadline: watch::Sender::new(None),
             started: Instant::now(),
@@ -87,6 +96,7 @@ impl Node {
     fn flush(&self, registry: &mut Registry) {
         self.durable.save_calls(registry);
         self.port.flush(registry);
+        self.links.flush(registry);
         registry.send_feedback(&self.workers, Instant::now());
         for report in registry.take_reports() {
             self.events.publish(
@@ -116,6 +126,10 @@ impl Node {
 
     pub fn port(&self) -> &Port {
         &self.port
+    }
+
+    pub fn links(&self) -> &Links {
+        &self.links
     }
 
     pub fn uptime(&self) -> Duration {

@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::direct::Outbound;
 use crate::config::{GroupId, Member, MemberId};
+use crate::wire::Dscp;
 use crate::wire::mcv::Message;
 
 /// A message for the control port. It has the whole member, who may have been removed since.
@@ -29,6 +31,8 @@ pub(crate) struct Report {
 pub(super) struct Outbox {
     pub messages: Vec<Outgoing>,
     pub reports: Vec<Report>,
+    /// For the off-network groups' links.
+    pub direct: Vec<(GroupId, Dscp, Outbound)>,
     /// The groups whose call has changed.
     pub unsaved: BTreeSet<GroupId>,
     /// While the node starts, nothing is final and nobody is told.

@@ -228,6 +228,12 @@ impl Registry {
         std::mem::take(&mut self.around.outbox.messages)
     }
 
+    pub(super) fn take_direct(
+        &mut self,
+    ) -> Vec<(GroupId, crate::wire::Dscp, super::direct::Outbound)> {
+        std::mem::take(&mut self.around.outbox.direct)
+    }
+
     pub(super) fn take_reports(&mut self) -> Vec<Report> {
         std::mem::take(&mut self.around.outbox.reports)
     }
@@ -347,6 +353,9 @@ impl Registry {
         let mut changing = Changing { group, around, now };
         changing.turn(|turn, _| turn.apply_rules(capacity));
         let result = operation(&mut changing);
+        if !changing.around.outbox.is_muted {
+            changing.advance_gateway();
+        }
         changing.advance_adaptation();
 
         if !around.outbox.is_muted && group.publish(&mut self.writer, &mut around.sources) {
@@ -363,6 +372,12 @@ impl Registry {
         let deadline = deadline
             .into_iter()
             .chain(group.adaptation_deadline())
+            .chain(
+                group
+                    .gateway
+                    .as_ref()
+                    .and_then(|gateway| gateway.device.deadline()),
+            )
             .min();
         if let Some(at) = std::mem::replace(&mut group.scheduled, deadline) {
             self.timers.remove(&(at, id.clone()));

@@ -11,7 +11,7 @@ use super::ports::{Channel, Port};
 use super::watch::Watch;
 use crate::policy::{MAX_GRANTS, Refusal, Route, Table};
 use crate::sys::Datagram;
-use crate::wire::{MediaKind, rtcp, rtp};
+use crate::wire::{rtcp, rtp};
 
 /// What an admitted datagram is. Its groups are in [`Ingress::routes`].
 pub(super) enum Admitted {
@@ -63,7 +63,7 @@ impl Ingress {
         let admitted = if port.channel == Channel::Rtcp || rtcp::is_rtcp(&datagram.bytes) {
             self.admit_rtcp(datagram, port, local, now)?
         } else {
-            self.admit_rtp(datagram, port.kind, local, now)?
+            self.admit_rtp(datagram, port, local, now)?
         };
         if let Admitted::Feedback = admitted {
             return Ok(admitted);
@@ -78,13 +78,20 @@ impl Ingress {
     fn admit_rtp(
         &mut self,
         datagram: &Datagram,
-        kind: MediaKind,
+        port: &Port,
         local: IpAddr,
         now: Time,
     ) -> Result<Admitted, DropReason> {
         let header = rtp::Header::parse(&datagram.bytes).ok_or(DropReason::Malformed)?;
-        let (from, ssrc) = (datagram.from, header.ssrc);
-        if let Err(refusal) = self.table.admit(from, kind, ssrc, &mut self.routes) {
+        let (from, kind, ssrc) = (datagram.from, port.kind, header.ssrc);
+        if let Err(refusal) =
+            self.table
+                .admit_at(port.multicast(), from, kind, ssrc, &mut self.routes)
+        {
+            if port.multicast().is_some() && refusal == Refusal::NoGrant {
+                // Whoever is on the link may send there, and is no member to be told of it.
+                return Err(DropReason::NotGranted);
+            }
             let is_peer = self
                 .table
                 .with_peer(from, |peer| peer.set_local(Some(local)));
@@ -149,10 +156,13 @@ impl Ingress {
         }
         let mut refusal = Refusal::NoGrant;
         for from in std::iter::once(member).chain(second) {
-            match self
-                .table
-                .admit(from, port.kind, header.ssrc, &mut self.routes)
-            {
+            match self.table.admit_at(
+                port.multicast(),
+                from,
+                port.kind,
+                header.ssrc,
+                &mut self.routes,
+            ) {
                 Ok(()) => return Ok(Admitted::SenderReport(from)),
                 Err(Refusal::WrongSsrc) => refusal = Refusal::WrongSsrc,
                 Err(Refusal::NoGrant) => {}

@@ -43,6 +43,13 @@ pub(super) struct Port {
     sending: usize,
 }
 
+impl Port {
+    /// The off-network group's address, if that is what it is bound to.
+    pub fn multicast(&self) -> Option<IpAddr> {
+        Some(self.address.ip()).filter(IpAddr::is_multicast)
+    }
+}
+
 /// One worker's ports. Sockets are known by their index in [`Ports::sockets`].
 #[derive(Clone, Default)]
 pub(super) struct Ports {
@@ -70,6 +77,7 @@ impl Ports {
         let local = local.filter(|local| local.is_ipv4() == to.is_ipv4());
         let fits = |port: &&Port| {
             (port.kind, port.channel, port.address.is_ipv4()) == (kind, channel, to.is_ipv4())
+                && port.multicast() == to.is_multicast().then_some(to)
         };
         let port = self
             .ports
@@ -159,6 +167,19 @@ pub(super) fn bind(settings: &Settings) -> Result<Bound, StartError> {
             }
         }
     }
+    for (group, media) in settings.multicast.iter().enumerate() {
+        for (kind, multicast) in MediaKind::ALL.into_iter().zip(*media) {
+            // Any worker may send there, but each packet must reach only one.
+            let listener = group % bound.workers.len();
+            for (worker, ports) in bound.workers.iter_mut().enumerate() {
+                let socket = socket::bind_multicast(multicast, worker == listener, 1, options)
+                    .map_err(|source| {
+                        StartError::bind(kind, Channel::Rtp, multicast.address, source)
+                    })?;
+                ports.add(kind, Channel::Rtp, multicast.address, vec![socket], true);
+            }
+        }
+    }
     Ok(bound)
 }
 
@@ -172,7 +193,10 @@ pub(crate) fn files_needed(settings: &Settings, granted: usize) -> usize {
     let pairs =
         |all: &[SocketAddr]| all.len() + all.iter().filter(|&&one| is_dual(one, all)).count();
     let per_pair = sockets_per_port(settings.send_buffer_bytes, granted) + 2;
-    settings.cores.len() * ((pairs(&settings.video) + pairs(&settings.audio)) * per_pair + 2)
+    settings.cores.len()
+        * ((pairs(&settings.video) + pairs(&settings.audio)) * per_pair
+            + 2 * settings.multicast.len()
+            + 2)
 }
 
 type Claimed = (Channel, SocketAddr, UdpSocket);

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::sys::socket::Multicast;
+
 /// Which engine the operator asks for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -21,6 +23,8 @@ pub struct Settings {
     /// RTP addresses; RTCP is on each port + 1. Port 0 picks a free pair.
     pub video: Vec<SocketAddr>,
     pub audio: Vec<SocketAddr>,
+    /// For each off-network group, where its video and its audio go.
+    pub multicast: Vec<[Multicast; 2]>,
     /// One worker is pinned to each.
     pub cores: Vec<usize>,
     pub engine: EngineChoice,

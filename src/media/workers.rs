@@ -53,6 +53,7 @@ impl StartError {
             Channel::Rtcp => format!("{} RTCP", kind.as_str()),
         };
         let fix = match source.kind() {
+            _ if address.ip().is_multicast() => "check `interface` and `port` under [group.direct]",
             io::ErrorKind::AddrInUse => "stop what uses the port, or change it under [listen]",
             io::ErrorKind::AddrNotAvailable => "give an address of this host under [listen]",
             _ => "check the address under [listen]",

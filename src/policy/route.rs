@@ -1,7 +1,7 @@
 //! A grant, and the routes that the workers follow under it.
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -50,6 +50,8 @@ pub struct GrantPolicy {
     pub is_featured: bool,
     /// Those that signalling gave, for a camera that sends none.
     pub parameter_sets: Vec<Bytes>,
+    /// The off-network group's address, if its packets come there and not to the relay's own.
+    pub multicast: Option<IpAddr>,
 }
 
 impl GrantPolicy {
@@ -64,6 +66,7 @@ impl GrantPolicy {
             excluded: Vec::new(),
             is_featured: false,
             parameter_sets: Vec::new(),
+            multicast: None,
         }
     }
 }
@@ -89,6 +92,7 @@ pub struct Route {
     /// The transmitter's place among the members. It does not get its own packets.
     pub transmitter: u32,
     pub(super) ssrc: Option<Ssrc>,
+    pub(super) multicast: Option<IpAddr>,
     sources: [Option<Source>; 2],
     pub(super) roster: Roster,
     /// A bit for each member that gets none of it. Members past its end do.
@@ -120,6 +124,7 @@ impl Route {
             kind,
             dscp: *dscp,
             is_clear: policy.is_clear,
+            multicast: grant.multicast,
             is_featured: grant.is_featured && splice.is_some(),
             splice,
             parameter_sets: grant.parameter_sets.as_slice().into(),
@@ -248,6 +253,7 @@ impl Route {
     pub(super) fn same_as(&self, other: &Self) -> bool {
         self.same_stream(other)
             && self.roster.is(&other.roster)
+            && self.sources == other.sources
             && self.excluded == other.excluded
             && self.parameter_sets == other.parameter_sets
             && (self.is_clear, self.is_featured) == (other.is_clear, other.is_featured)

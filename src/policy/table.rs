@@ -1,6 +1,6 @@
 //! The workers' side of the policy: admission.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use super::index::Index;
@@ -38,11 +38,26 @@ impl Table {
         ssrc: Ssrc,
         routes: &mut Vec<Arc<Route>>,
     ) -> Result<(), Refusal> {
+        self.admit_at(None, from, kind, ssrc, routes)
+    }
+
+    /// Likewise for a packet sent to an off-network group's address, where only its grants count.
+    pub fn admit_at(
+        &self,
+        multicast: Option<IpAddr>,
+        from: SocketAddr,
+        kind: MediaKind,
+        ssrc: Ssrc,
+        routes: &mut Vec<Arc<Route>>,
+    ) -> Result<(), Refusal> {
         routes.clear();
         let exact = Source::from(from);
         let mut refusal = Refusal::NoGrant;
         for key in [exact, Source::any_port(exact.ip)] {
             self.routes[kind as usize].for_each(key, |route| {
+                if route.multicast != multicast {
+                    return;
+                }
                 // "Any port" must not lend the grant to another member on the same host.
                 if key != exact && route.roster.is_anothers(exact, route.transmitter) {
                     return;

@@ -31,6 +31,7 @@ fn publish(
         excluded: Vec::new(),
         is_featured: false,
         parameter_sets: Vec::new(),
+        multicast: None,
     };
     let grants = granted.iter().map(grant).collect();
     let roster = writer.roster(members);

@@ -154,3 +154,38 @@ pub fn unfitness(own: IpAddr, to: IpAddr, local: Option<IpAddr>) -> [bool; 3] {
         own.is_loopback() != to.is_loopback(),
     ]
 }
+
+/// A multicast address and port, and this host's address on the link that carries it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Multicast {
+    pub address: SocketAddr,
+    pub interface: IpAddr,
+}
+
+/// A socket that sends to a multicast address and, if it `joins`, receives what others send there.
+pub fn bind_multicast(
+    multicast: Multicast,
+    joins: bool,
+    ttl: u32,
+    options: Options,
+) -> io::Result<UdpSocket> {
+    let (IpAddr::V4(group), IpAddr::V4(interface)) = (multicast.address.ip(), multicast.interface)
+    else {
+        return Err(io::Error::new(
+            io::ErrorKind::Unsupported,
+            "only IPv4 multicast is supported",
+        ));
+    };
+    let socket = open(multicast.address, options)?;
+    socket.set_reuse_address(true)?;
+    // Otherwise it would get the packets of every group that any socket of the host has joined.
+    socket.set_multicast_all_v4(false)?;
+    socket.set_multicast_if_v4(&interface)?;
+    socket.set_multicast_loop_v4(false)?;
+    socket.set_multicast_ttl_v4(ttl)?;
+    socket.bind(&multicast.address.into())?;
+    if joins {
+        socket.join_multicast_v4(&group, &interface)?;
+    }
+    Ok(socket.into())
+}

@@ -74,11 +74,17 @@ impl Call {
         &self.state.declared
     }
 
-    pub fn dscp(&self, settings: &GroupSettings) -> Dscp {
-        match self.state.urgency() {
-            Urgency::Normal => settings.dscp,
-            Urgency::ImminentPeril => settings.imminent_peril_dscp,
-            Urgency::Emergency => settings.emergency_dscp,
+    pub fn urgency(&self) -> Urgency {
+        self.state.urgency()
+    }
+}
+
+impl Urgency {
+    pub(crate) fn dscp(self, settings: &GroupSettings) -> Dscp {
+        match self {
+            Self::Normal => settings.dscp,
+            Self::ImminentPeril => settings.imminent_peril_dscp,
+            Self::Emergency => settings.emergency_dscp,
         }
     }
 }

@@ -276,6 +276,20 @@ impl Turn<'_> {
         }
     }
 
+    /// Tells the participants that an off-network user's stream has begun or ended.
+    pub fn announce_outsider(&mut self, user: &MemberId, has_begun: bool) {
+        let message = match has_begun {
+            true => self
+                .message(Kind::MediaTransmissionNotification)
+                .with(Field::ManualReception(false)),
+            false => self.message(Kind::TransmissionEndNotify),
+        };
+        self.tell_others(
+            user,
+            &message.with(Field::TransmittingUser(user.as_str().to_owned())),
+        );
+    }
+
     fn notification(&self, stream: &Stream) -> Message {
         self.about(Kind::MediaTransmissionNotification, stream)
             .with(Field::Sequence(self.call.repeats.sequence))

@@ -21,7 +21,7 @@ pub(crate) use transmission::{Ask, Stream};
 
 use self::call_type::CallState;
 use self::repeats::Repeats;
-use super::arbiter::{Arbiter, EndCause, Rights, Rules};
+use super::arbiter::{Arbiter, EndCause, Gate, Rights, Rules};
 use crate::config::{GroupSettings, Member, MemberId};
 use crate::wire::Ssrc;
 use crate::wire::mcv::Message;
@@ -95,7 +95,7 @@ impl Call {
     /// a group to the next. The call grants nothing until it is told its capacity.
     pub fn new(settings: &GroupSettings, seed: u64) -> Self {
         Self {
-            arbiter: Arbiter::new(rules(settings, 0), seed),
+            arbiter: Arbiter::new(rules(settings, 0, Gate::Absent), seed),
             streams: Vec::new(),
             state: CallState::default(),
             over_wire: BTreeSet::new(),
@@ -162,10 +162,29 @@ pub(crate) struct Turn<'a> {
 impl Turn<'_> {
     /// Applies the group's settings, and how many transmitters the node has resources for in it.
     pub fn apply_rules(&mut self, capacity: usize) {
-        self.call
-            .arbiter
-            .set_rules(rules(self.group.settings, capacity), self.now);
+        let rules = rules(
+            self.group.settings,
+            capacity,
+            self.call.arbiter.rules().gate,
+        );
+        self.call.arbiter.set_rules(rules, self.now);
         self.follow_arbiter();
+    }
+
+    pub fn set_gate(&mut self, gate: Gate) {
+        self.call.arbiter.set_rules(
+            Rules {
+                gate,
+                ..self.call.arbiter.rules()
+            },
+            self.now,
+        );
+        self.follow_arbiter();
+    }
+
+    /// Says whether a member's request is to go ahead even if the off-network group refuses it.
+    pub fn insist(&mut self, member: &MemberId, anyway: bool) {
+        self.call.arbiter.insist(member, anyway);
     }
 
     /// Applies a member's definition. A participant that is new at its address is told the state.
@@ -226,8 +245,9 @@ impl Turn<'_> {
     }
 }
 
-fn rules(settings: &GroupSettings, capacity: usize) -> Rules {
+fn rules(settings: &GroupSettings, capacity: usize, gate: Gate) -> Rules {
     Rules {
+        gate,
         max_transmitters: settings.max_transmitters,
         capacity,
         queueing: settings.queueing,

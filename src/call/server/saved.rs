@@ -10,7 +10,7 @@ use super::call_type::CallState;
 use super::repeats::Repeats;
 use super::transmission::drawn;
 use super::{Call, Stream, Turn};
-use crate::call::arbiter::Arbiter;
+use crate::call::arbiter::{Arbiter, Gate};
 use crate::config::{MemberId, Priority};
 use crate::wire::Ssrc;
 
@@ -136,6 +136,8 @@ impl Turn<'_> {
             if left.is_some_and(|left| left <= age) || standing && !member.granted {
                 continue;
             }
+            // Off the network, permission has to be won again.
+            let stream = stream.filter(|_| call.arbiter.rules().gate == Gate::Absent);
             call.arbiter.restore(
                 &id,
                 call.state.rights(member),

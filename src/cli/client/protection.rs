@@ -118,7 +118,7 @@ impl Indices {
 
 fn read_key(path: &Path) -> io::Result<[u8; MASTER_LEN]> {
     let key = ControlKey::from_base64(&read_text(&File::open(path)?)?);
-    let master = key.and_then(|key| [&key.key[..], &key.salt].concat().try_into().ok());
+    let master = key.map(|key| key.master());
     master.ok_or_else(|| {
         io::Error::other(
             "expected the base64 of a 16-octet key and a 12-octet salt, as from \

@@ -10,7 +10,7 @@ use super::Dropped;
 use super::indices::Indices;
 use crate::config::{ControlKey, Member, MemberId};
 use crate::wire::Ssrc;
-use crate::wire::srtcp::{Cipher, MASTER_LEN, ReplayWindow};
+use crate::wire::srtcp::{Cipher, ReplayWindow};
 
 pub(super) type ContextId = (ControlKey, Ssrc);
 
@@ -77,10 +77,6 @@ impl Protection {
 
 /// Deriving the session key each time costs less than a send, and saves keeping one per member.
 fn cipher(key: &ControlKey, member: &Member) -> Cipher {
-    let mut master = [0; MASTER_LEN];
-    let (master_key, salt) = master.split_at_mut(key.key.len());
-    master_key.copy_from_slice(&key.key);
-    salt.copy_from_slice(&key.salt);
     let mki = member.control_mki.map(u32::to_be_bytes);
-    Cipher::new(&master, mki.as_slice().as_flattened())
+    Cipher::new(&key.master(), mki.as_slice().as_flattened())
 }
