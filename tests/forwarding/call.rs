@@ -98,9 +98,13 @@ impl Call {
         let all_sent = |now: &Metrics| now.sent() >= replicas;
         let metrics = self.relay.metrics_when("the count of replicas", all_sent);
         assert_eq!(metrics.sent(), replicas);
-        for member in self.viewers.iter().chain([&self.camera]) {
+        for member in &self.viewers {
             member.expect_nothing();
             member.rtcp().expect_nothing();
+        }
+        // The relay's own requests for keyframes and lost packets begin with a receiver report.
+        for packet in [self.camera.drain(), self.camera.rtcp().drain()].concat() {
+            assert_eq!(packet[1], 201, "the camera got {packet:02x?}");
         }
         metrics
     }

@@ -258,6 +258,7 @@ impl Repair {
             last_packet: tools.now,
             ticket: route.last_ticket(),
             switch: Switch::Off,
+            keyframes_told: (0, 0),
         });
         self.next_tend.get_or_insert(tools.now + TEND_INTERVAL);
         Some(self.recordings.len() - 1)
@@ -281,7 +282,7 @@ impl Repair {
                 .make_room(&mut recording.tape, tools.pool, needs, tools.now);
             let news = recording.tape.push(packet, header, tools.now);
             recording.last_packet = tools.now;
-            if news.keyframe {
+            if news.keyframe && recording.tells_keyframe(tools.now) {
                 tools.notifier.send_if_idle(Notice::Keyframe { grant });
             }
             if let Some((first, count)) = news.gap {

@@ -21,6 +21,9 @@ const FRESH: Duration = Duration::from_millis(100);
 /// After this long a stream is switched to at any frame: with intra refresh no keyframe comes.
 const KEYFRAME_PATIENCE: Duration = Duration::from_secs(15);
 
+/// The most in a second. Requests are repeated far less often.
+const KEYFRAME_NOTICES: u8 = 4;
+
 /// Where a stream stands towards the continuous members.
 #[derive(Clone, Copy)]
 pub(super) enum Switch {
@@ -42,9 +45,24 @@ pub(super) struct Recording {
     /// The last of the route's newcomers that has been seen to.
     pub ticket: u64,
     pub switch: Switch,
+    /// A second, and the keyframes told in it.
+    pub keyframes_told: (u32, u8),
 }
 
 impl Recording {
+    /// Whether to tell the control plane of a keyframe. A stream of nothing else would wake it for
+    /// every frame, which costs as much as ten sends.
+    pub fn tells_keyframe(&mut self, now: Time) -> bool {
+        let (second, told) = self.keyframes_told;
+        let told = if second == now.second() {
+            told.saturating_add(1)
+        } else {
+            1
+        };
+        self.keyframes_told = (now.second(), told);
+        told <= KEYFRAME_NOTICES
+    }
+
     pub fn target<'a>(&'a self, audience: Audience<'a>) -> Target<'a> {
         Target {
             route: &self.route,

@@ -15,7 +15,7 @@ fn an_emergency_outranks_peril_which_outranks_any_priority() {
             server.one(name, Kind::TransmissionGranted).indicator(),
             Some(indicator)
         );
-        assert_eq!(server.call.dscp(&server.settings).get(), dscp);
+        assert_eq!(server.call.urgency().dscp(&server.settings).get(), dscp);
     }
     assert_eq!(server.ask("a"), Outcome::Queued);
     server.turn(|turn| turn.cancel(None, None)).unwrap();
