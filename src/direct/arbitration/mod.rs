@@ -6,6 +6,9 @@ mod peers;
 mod request;
 mod standing;
 
+#[cfg(test)]
+mod tests;
+
 use std::time::{Duration, Instant};
 
 use super::floor::{Ask, Floor, FloorOutput, FloorSettings, Permission, Transmitter, sender};
@@ -30,7 +33,7 @@ const SILENCE: Duration = Duration::from_secs(2);
 /// Messages that arrive within this time are treated as simultaneous.
 const GATHER: Duration = Duration::from_millis(30);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Approach {
     Single,
     Own,

@@ -128,6 +128,7 @@ impl Arbitration {
         // The pause passes over the moment between an override's revocation and its grant.
         if lasts(&mut self.timers.retry, ready, rested.max(now + GATHER), now) {
             self.open_request(now);
+            self.pursue_request(now);
         }
     }
 
