@@ -7,6 +7,9 @@ mod own;
 mod signal;
 mod timers;
 
+#[cfg(test)]
+mod tests;
+
 use std::time::{Duration, Instant};
 
 pub use timers::SETTLES_WITHIN;
