@@ -220,7 +220,7 @@ fn random_messages_survive_the_round_trip() {
         let id = if random.bool() { Id23 } else { Id24 };
         assert_eq!(only(&sent.encode(id)), sent);
     }
-    assert_eq!(seen.len(), 30, "every kind of field was tried");
+    assert_eq!(seen.len(), 33, "every kind of field was tried");
 }
 
 #[test]
