@@ -32,14 +32,15 @@ pub(crate) enum Gate {
     /// Every request waits for the answer, with or without queueing.
     Deciding,
     Refused,
-    Open,
+    /// For the request with this `arrival` alone: the next has to ask for itself.
+    Open(u64),
 }
 
 impl Rules {
     fn limit(self) -> usize {
         match self.gate {
             Gate::Absent => self.max_transmitters.min(self.capacity),
-            Gate::Open => self.capacity.min(1),
+            Gate::Open(_) => self.capacity.min(1),
             Gate::Deciding | Gate::Refused => 0,
         }
     }
@@ -222,11 +223,21 @@ impl Arbiter {
             && self.transmitters.len() < self.rules.max_transmitters
     }
 
-    /// The first transmitter, or else the request that is next.
+    /// The first transmitter, or else the request that is to ask the off-network group. One that
+    /// goes ahead anyway need not wait behind those that have been refused.
     pub fn foremost(&self) -> Option<&Request> {
+        let next = self.next_in_line().map(|next| &self.queue[next]);
+        let insists = self
+            .queue
+            .iter()
+            .find(|request| request.anyway && !request.rights.barred);
+        let goes_first =
+            next.filter(|next| next.claim.is_some() || next.urgency() > Urgency::Normal);
         self.transmitters
             .first()
-            .or_else(|| self.queue.get(self.next_in_line()?))
+            .or(goes_first)
+            .or(insists)
+            .or(next)
     }
 
     pub fn insist(&mut self, member: &MemberId, anyway: bool) {
@@ -428,13 +439,18 @@ impl Arbiter {
                 )
             });
             if self.transmitters.len() < self.rules.limit()
-                && let Some(next) = self.next_in_line()
+                && let Some(next) = self.next_to_grant()
             {
                 self.grant(next, now);
             } else if !self.preempt(now) {
                 break;
             }
         }
+        let is_deciding = match self.rules.gate {
+            Gate::Deciding => true,
+            Gate::Open(_) => self.transmitters.is_empty(),
+            Gate::Absent | Gate::Refused => false,
+        };
         self.queue.retain_mut(|request| {
             let Rights {
                 barred,
@@ -444,9 +460,7 @@ impl Arbiter {
             } = request.rights;
             let waits = standing
                 || !barred
-                    && (request.claim.is_some()
-                        || self.rules.gate == Gate::Deciding
-                        || queueing && self.rules.queueing);
+                    && (request.claim.is_some() || is_deciding || queueing && self.rules.queueing);
             let member = || request.member.clone();
             match (waits, request.announced) {
                 (true, false) => self.changes.push(Change::Queued(member())),
@@ -463,6 +477,19 @@ impl Arbiter {
             request.announced = true;
             waits
         });
+    }
+
+    fn next_to_grant(&self) -> Option<usize> {
+        match self.rules.gate {
+            Gate::Open(arrival) => {
+                self.foremost()
+                    .filter(|request| request.arrival == arrival)?;
+                self.queue
+                    .iter()
+                    .position(|request| request.arrival == arrival)
+            }
+            _ => self.next_in_line(),
+        }
     }
 
     fn next_in_line(&self) -> Option<usize> {

@@ -309,3 +309,25 @@ fn the_limit_holds_and_the_changes_tell_all_under_random_operations() {
         }
     }
 }
+
+#[test]
+fn an_off_network_permission_is_for_one_request_alone() {
+    let gated = |gate| Rules {
+        gate,
+        ..rules(2, false)
+    };
+    let mut call = Call::new(gated(Gate::Deciding));
+    assert_eq!(call.ask("a", plain(0)), Outcome::Queued);
+    call.define("b", standing(0));
+    let first = call.arbiter.foremost().unwrap().arrival;
+    call.arbiter.set_rules(gated(Gate::Open(first)), call.now);
+    assert_eq!(call.state(), "a|b");
+    call.release("a");
+    assert_eq!(call.state(), "|b");
+
+    call.ask("c", plain(0));
+    call.arbiter.insist(&id("c"), true);
+    assert_eq!(call.arbiter.foremost().unwrap().member, id("c"));
+    call.arbiter.set_rules(gated(Gate::Refused), call.now);
+    assert_eq!(call.state(), "|b");
+}

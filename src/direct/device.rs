@@ -153,8 +153,13 @@ impl Device {
                 )
                 .then_some(())
                 .ok_or(Refusal::InCall)?;
+                // Coming back to a call renews a request that leaving had put to rest.
+                self.spent = false;
             }
-            Command::Accept => self.calls.accept(&mut self.node, now)?,
+            Command::Accept => {
+                self.calls.accept(&mut self.node, now)?;
+                self.spent = false;
+            }
             Command::Leave | Command::Upgrade(_) if idle => return Err(Refusal::NoCall),
             Command::Leave => {
                 self.spent = true;

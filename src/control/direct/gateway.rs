@@ -28,6 +28,8 @@ pub(in crate::control) struct Gateway {
     /// Where each user's control messages last came from, and so where its media comes from.
     addresses: BTreeMap<MemberId, (IpAddr, Instant)>,
     remotes: Vec<Remote>,
+    /// The number of the request that the device is asking for.
+    asker: Option<u64>,
     /// As last published.
     urgency: Urgency,
 }
@@ -56,6 +58,7 @@ impl Gateway {
             device,
             addresses: BTreeMap::new(),
             remotes: Vec::new(),
+            asker: None,
             urgency: Urgency::Normal,
         }
     }
@@ -153,13 +156,15 @@ impl Gateway {
                     grant: known.and_then(|known| known.grant),
                 })
             });
-        let mut remotes: Vec<_> = remotes.take(MAX_REMOTES).collect();
+        let mut remotes: Vec<_> = remotes.collect();
         // The longest running first, as among the members.
         remotes.sort_by_key(|new| {
             old.iter()
                 .position(|old| old.transmitter.user == new.transmitter.user)
                 .unwrap_or(usize::MAX)
         });
+        // Cutting after the sort keeps invented names from displacing a running stream.
+        remotes.truncate(MAX_REMOTES);
         let key = |remote: &Remote| (remote.transmitter.clone(), remote.address);
         let is_same = remotes.iter().map(key).eq(old.iter().map(key));
         let users = || remotes.iter().map(|remote| &remote.transmitter);
@@ -183,17 +188,19 @@ impl Remote {
 }
 
 impl Group {
-    /// What the member who transmits, or is next, asks of the off-network group.
-    fn ask(&self) -> Option<Ask> {
+    /// What the member who transmits, or is next, asks of the off-network group, with the
+    /// request's number.
+    fn ask(&self) -> Option<(u64, Ask)> {
         let request = self.call.arbiter().foremost()?;
         let member = self.member(&request.member).ok()?;
-        Some(Ask {
+        let ask = Ask {
             urgency: request.urgency(),
             priority: request.priority(),
             may_override: member.may_preempt,
             anyway: request.anyway,
             waits: member.granted || self.settings.queueing && member.queueing,
-        })
+        };
+        Some((request.arrival, ask))
     }
 }
 
@@ -219,9 +226,14 @@ impl Changing<'_> {
         // Each round that changes the ask takes a request away or moves one into the queue.
         loop {
             let ask = self.group.ask();
-            gateway.device.want(ask, now);
+            let asker = ask.map(|(arrival, _)| arrival);
+            if std::mem::replace(&mut gateway.asker, asker) != asker {
+                // Releasing in between gives other nodes their turn, and each member its own time.
+                gateway.device.want(None, now);
+            }
+            gateway.device.want(ask.map(|(_, ask)| ask), now);
             self.turn(|turn, _| match gateway.device.permission() {
-                Permission::Granted => turn.set_gate(Gate::Open),
+                Permission::Granted => turn.set_gate(asker.map_or(Gate::Deciding, Gate::Open)),
                 Permission::None | Permission::Pending => turn.set_gate(Gate::Deciding),
                 Permission::Refused => {
                     turn.set_gate(Gate::Refused);
