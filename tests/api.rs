@@ -491,7 +491,9 @@ fn the_description_is_whole_and_matches_the_replies() {
         "bearer"
     );
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 17);
+    assert_eq!(paths.len(), 23);
+    let cancel = &paths["/v1/groups/{group}/call"]["delete"];
+    assert_eq!(cancel["parameters"][1]["in"], "query");
     let parties = json!({ "caller": "a", "callee": "b" });
     relay.api.put("/v1/private-calls/c", parties).expect(201);
     for (path, item) in paths {
@@ -500,7 +502,8 @@ fn the_description_is_whole_and_matches_the_replies() {
             let in_path = parameters.filter(|parameter| parameter["in"] == "path");
             assert_eq!(in_path.count(), path.matches('{').count(), "{path}");
         }
-        if item.get("get").is_none() {
+        // An off-network group needs a namespace.
+        if item.get("get").is_none() || path.ends_with("/direct") {
             continue;
         }
         let concrete = path

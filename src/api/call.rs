@@ -10,7 +10,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::extract::{Body, SMALL_BODY_BYTES, definition, parameters};
+use super::extract::{Body, SMALL_BODY_BYTES, definition, query_definition};
 use super::{NodeState, Problem};
 use crate::call::{CallType, Denial, Urgency};
 use crate::config::{Fault, GroupId, MemberId};
@@ -162,10 +162,7 @@ pub(super) async fn cancel_call(
     group: GroupId,
     RawQuery(query): RawQuery,
 ) -> Result<StatusCode, Problem> {
-    let keys = parameters(&query.unwrap_or_default())?
-        .into_iter()
-        .map(|(key, text)| (key, text.into()));
-    let Cancel { call_type, by, .. } = definition(group.as_str(), keys.collect(), &[])?;
+    let Cancel { call_type, by, .. } = query_definition(group.as_str(), query)?;
     let now = Instant::now();
     let done = match by {
         Some(by) => node.registry().turn_of(&group, &by, now, |turn, by| {

@@ -157,3 +157,13 @@ pub(super) fn definition<T: DeserializeOwned>(
     object.retain(|key, _| !reported.contains(&key.as_str()));
     config::from_json(id, Value::Object(object).to_string().as_bytes())
 }
+
+/// Reads a query string as if its parameters were the keys of a body.
+pub(super) fn query_definition<T: DeserializeOwned>(
+    id: &str,
+    query: Option<String>,
+) -> Result<T, Problem> {
+    let keys = parameters(&query.unwrap_or_default())?.into_iter();
+    let object = keys.map(|(key, text)| (key, text.into())).collect();
+    Ok(definition(id, object, &[])?)
+}

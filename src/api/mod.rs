@@ -2,6 +2,7 @@
 
 mod auth;
 mod call;
+mod direct;
 mod events;
 mod extract;
 mod feedback;
@@ -74,6 +75,18 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
             parameter_updates::request_parameter_update
         ))
         .routes(routes!(parameter_updates::respond_to_parameter_update))
+        .routes(routes!(direct::get_direct))
+        .routes(routes!(
+            direct::start_direct_call,
+            direct::leave_direct_call
+        ))
+        .routes(routes!(direct::accept_direct_call))
+        .routes(routes!(
+            direct::upgrade_direct_call,
+            direct::cancel_direct_urgency
+        ))
+        .routes(routes!(direct::raise_alert, direct::cancel_alert))
+        .routes(routes!(direct::clear_emergency))
         .routes(routes!(status::get_status))
         .routes(routes!(status::get_health))
         .routes(routes!(metrics::get_metrics))

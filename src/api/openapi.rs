@@ -19,6 +19,7 @@ use super::problem::{self, Problem};
         (name = "transmissions", description = "Permission to transmit"),
         (name = "adaptation", description = "Changing the codec, resolution, frame rate and bit rate"),
         (name = "private calls", description = "Calls between two users"),
+        (name = "off-network", description = "Calls and alerts on a local link, without a server"),
         (name = "relay", description = "The relay itself"),
     )
 )]
@@ -73,9 +74,11 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
         parameter("member", reference("MemberId")),
         parameter("transmitter", reference("MemberId")),
     ];
-    let parameters: Vec<_> = parameters.into_iter().flatten().collect();
+    let mut parameters: Vec<_> = parameters.into_iter().flatten().collect();
     let has_identifiers = !parameters.is_empty();
     if has_identifiers {
+        let own = operation["parameters"].as_array().into_iter().flatten();
+        parameters.extend(own.filter(|own| own["in"] != "path").cloned());
         operation["parameters"] = parameters.into();
     }
     let is_guarded = !OPEN_PATHS.contains(&path);

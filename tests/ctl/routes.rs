@@ -65,6 +65,24 @@ fn update_parameters(ctl: &Ctl) {
     assert!(Ended::of(asking).ok().contains("success"));
 }
 
+/// Multicast needs a namespace, so `tests/direct` shows what these do in an off-network group.
+fn try_off_network_commands(ctl: &Ctl) {
+    ctl.run("group set n").ok();
+    for line in [
+        "show n",
+        "start n",
+        "accept n",
+        "leave n",
+        "upgrade n emergency",
+        "cancel n emergency",
+        "alert n",
+        "cancel-alert n",
+        "clear-emergency n",
+    ] {
+        (ctl.run(&format!("direct {line}"))).fails(1, "is not an off-network group");
+    }
+}
+
 fn fits(route: &str, path: &str) -> bool {
     let (route, path) = (route.split('/'), path.split('/'));
     route.clone().count() == path.clone().count()
@@ -81,6 +99,7 @@ fn a_tour_of_the_commands_uses_every_route() {
         assert!(words.join(" ").contains(expected), "{line}:\n{printed}");
     }
     update_parameters(&Ctl(tap.address));
+    try_off_network_commands(&Ctl(tap.address));
     let requests = tap.requests.lock().unwrap();
     let used = |method: &str, route: &str| {
         let after_method = requests.split(method).skip(1);

@@ -6,7 +6,7 @@ use ureq::http::Method;
 use super::{Context, Failure, group};
 use crate::config::{GroupId, MemberId};
 
-const TYPES: [&str; 3] = ["broadcast", "imminent_peril", "emergency"];
+pub(super) const TYPES: [&str; 3] = ["broadcast", "imminent_peril", "emergency"];
 pub(super) const URGENT_TYPES: [&str; 2] = ["imminent_peril", "emergency"];
 
 #[derive(Debug, clap::Subcommand)]

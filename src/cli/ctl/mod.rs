@@ -7,6 +7,7 @@
 mod call;
 mod connection;
 mod definition;
+mod direct;
 mod events;
 mod failure;
 mod group;
@@ -60,6 +61,9 @@ enum Noun {
     /// Set up, show and end calls between two users
     #[command(subcommand)]
     PrivateCall(private_call::Command),
+    /// Control an off-network group's call and alerts
+    #[command(subcommand)]
+    Direct(direct::Command),
     /// Follow the relay's events, a line each
     Events(events::Command),
 }
@@ -83,6 +87,7 @@ pub(super) fn run(args: Args) -> ExitCode {
             Noun::Reception(command) => command.run(context),
             Noun::Parameters(command) => command.run(context),
             Noun::PrivateCall(command) => command.run(context),
+            Noun::Direct(command) => command.run(context),
             Noun::Events(command) => command.run(context),
         }
     });

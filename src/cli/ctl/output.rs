@@ -102,6 +102,14 @@ pub(super) fn table<'a>(rows: impl IntoIterator<Item = &'a Value>, columns: &[&s
     aligned([header].into_iter().chain(rows.iter().map(cells)))
 }
 
+/// A further table, to go below other text. An empty list has none.
+pub(super) fn titled_table(title: &str, list: &Value, columns: &[&str]) -> String {
+    match items(list) {
+        [] => String::new(),
+        rows => format!("\n\n{title}:\n{}", table(rows, columns)),
+    }
+}
+
 /// The value of a key, which may be `outer.inner`.
 fn under<'a>(row: &'a Value, key: &str) -> &'a Value {
     key.split('.').fold(row, |value, key| &value[key])

@@ -1,7 +1,9 @@
 //! `ctl transmission`.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
+use super::direct::TRANSMITTER_COLUMNS;
+use super::output::{items, table, titled_table};
 use super::{Context, Failure, definition, group};
 use crate::config::{GroupId, MemberId};
 
@@ -36,6 +38,9 @@ pub(super) enum Command {
         /// The member who asks on this one's behalf
         #[arg(long, value_name = "MEMBER")]
         by: Option<MemberId>,
+        /// In an off-network group, transmit even if refused
+        #[arg(long)]
+        anyway: bool,
     },
     /// End a transmission, or cancel a request that waits
     End { group: GroupId, member: MemberId },
@@ -45,8 +50,12 @@ impl Command {
     pub fn run(self, Context { api, out }: &Context) -> Result<(), Failure> {
         match self {
             Self::List { group } => {
-                let reply = api.get(&group::path(&group, &["transmissions"]))?;
-                out.list(&reply, &["transmitters", "queue"], COLUMNS)
+                let reply: Value = api.get(&group::path(&group, &["transmissions"]))?;
+                out.either(&reply, || {
+                    let members = [&reply["transmitters"], &reply["queue"]];
+                    table(members.into_iter().flat_map(items), COLUMNS)
+                        + &titled_table("off_network", &reply["off_network"], TRANSMITTER_COLUMNS)
+                })
             }
             Self::Show { group, member } => out.record(&api.get(&path(&group, &member))?),
             Self::Request {
@@ -55,11 +64,13 @@ impl Command {
                 priority,
                 call_type,
                 by,
+                anyway,
             } => {
                 let body = definition::present([
                     ("priority", json!(priority)),
                     ("type", json!(call_type)),
                     ("by", json!(by)),
+                    ("anyway", json!(anyway.then_some(true))),
                 ]);
                 out.record(&api.put(&path(&group, &member), &body.into())?)
             }
