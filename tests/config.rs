@@ -92,6 +92,12 @@ fn worker_keys_reach_the_workers() {
 }
 
 #[test]
+fn the_off_network_example_is_valid() {
+    let config = Config::parse(include_str!("../examples/off-network.toml")).unwrap();
+    assert!(config.groups[0].direct.is_some());
+}
+
+#[test]
 fn manual_lists_every_key() {
     for (header, before) in [
         ("[listen]", ""),
@@ -101,6 +107,7 @@ fn manual_lists_every_key() {
         ("[store]", ""),
         ("[[group]]", ""),
         ("[[group.member]]", "[[group]]\nid = 'g'\n"),
+        ("[group.direct]", "[[group]]\nid = 'g'\n"),
     ] {
         let error = Config::parse(&format!("{before}{header}\nzzzzzzzz = 1")).unwrap_err();
         let keys = error
@@ -108,7 +115,12 @@ fn manual_lists_every_key() {
             .find_map(|(_, fault)| fault.fix.split_once("the keys here are "));
         let (_, section) = MANUAL.split_once(&format!("## `{header}`")).unwrap();
         let section = section.split("\n## ").next().unwrap();
-        for key in keys.unwrap().1.split(", ").filter(|key| *key != "member") {
+        for key in keys
+            .unwrap()
+            .1
+            .split(", ")
+            .filter(|key| !["member", "direct"].contains(key))
+        {
             assert!(
                 section.contains(&format!("\n| `{key}` |")),
                 "{header} {key}"
