@@ -27,6 +27,14 @@ impl Metrics {
         samples.map(|(_, &value)| value as u64).collect()
     }
 
+    /// A metric over all its labels, if it has any.
+    #[track_caller]
+    pub fn total(&self, name: &str) -> u64 {
+        let samples = self.each(name).into_iter();
+        let sum = samples.reduce(|sum, sample| sum + sample);
+        sum.unwrap_or_else(|| self.get(name))
+    }
+
     pub fn received(&self) -> u64 {
         self.get("mcrelay_packets_received_total")
     }

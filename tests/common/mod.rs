@@ -10,11 +10,13 @@ mod endpoint;
 mod engine;
 mod events;
 mod metrics;
+pub mod namespace;
 pub mod packets;
 mod participant;
 mod ports;
 mod relay;
 mod sandbox;
+pub mod tools;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};

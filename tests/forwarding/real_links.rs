@@ -4,8 +4,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use crate::call::{Call, GROUP, expect_no_helper_threads};
+use crate::common::namespace::run;
 use crate::common::{Engine, Metrics, Setup, wait_until};
-use crate::link::{Link, run};
+use crate::link::Link;
 
 crate::on_both_engines!(
     #[ignore = "needs root and iproute2 for network namespaces"]

@@ -10,7 +10,6 @@ mod readme;
 mod stage;
 mod switching;
 mod throttled;
-mod tools;
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -19,7 +18,7 @@ use mcrelay::wire::rtcp::is_rtcp;
 use mcrelay::wire::rtp::{Header, Ssrc};
 use serde_json::json;
 
-use common::{Endpoint, Engine, Relay};
+use common::{Endpoint, Engine, Relay, tools};
 use players::Player;
 use tools::{FFMPEG, GSTREAMER, Studio, free_port_pair};
 

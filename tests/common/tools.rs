@@ -6,8 +6,8 @@ use std::process::{Child, Command, Stdio};
 
 use tempfile::{NamedTempFile, TempDir};
 
-pub use crate::common::free_port_pair;
-use crate::common::{wait_for, wait_until};
+pub use super::free_port_pair;
+use super::{wait_for, wait_until};
 
 pub const FFMPEG: &str = "ffmpeg -nostdin -loglevel warning";
 pub const GSTREAMER: &str = "gst-launch-1.0 --quiet";
