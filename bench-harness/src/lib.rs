@@ -8,6 +8,7 @@ mod interrupt;
 mod remote;
 mod report;
 mod scenario;
+mod simulate;
 mod targets;
 mod traffic;
 mod trial;

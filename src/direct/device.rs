@@ -228,6 +228,10 @@ impl Device {
         all
     }
 
+    pub fn call(&self) -> Option<&super::CallInfo> {
+        self.calls.info()
+    }
+
     pub fn arbitrator(&self) -> Option<&MemberId> {
         self.floor.as_ref()?.arbitrator()
     }

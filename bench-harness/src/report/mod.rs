@@ -15,4 +15,6 @@ mod text;
 pub(crate) use model::{
     Delivery, Figure, Measurement, Percentiles, Report, Section, Spread, TargetRow,
 };
-pub(crate) use output::{Outputs, Rerender};
+pub(crate) use output::{Outputs, Rerender, check_files, print, save};
+pub(crate) use table::{Table, digits, figures, words};
+pub(crate) use terminal::grid;

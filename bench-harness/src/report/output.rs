@@ -49,28 +49,44 @@ impl Outputs {
     }
 
     fn check_sparing(&self, input: Option<&Path>) -> Result<()> {
-        let mut taken = Vec::from_iter(input.and_then(|input| input.canonicalize().ok()));
-        for (path, _) in self.files() {
-            let place = writable(path).with_context(|| cannot_write(path))?;
-            let name = path.display();
-            ensure!(!taken.contains(&place), "{name} is named twice");
-            taken.push(place);
-        }
-        Ok(())
+        check_files(self.files().map(|(path, _)| path), input)
     }
 
     /// Prints the tables and saves the files. One output that fails does not cost the others.
     pub fn publish(&self, report: &Report) -> Result<()> {
-        let mut outcome = match io::stdout().write_all(terminal::render(report).as_bytes()) {
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-            printed => printed.context("cannot print the report"),
-        };
+        let mut outcome = print(&terminal::render(report));
         for (path, render) in self.files() {
-            let saved = render(report).and_then(|text| Ok(fs::write(path, text)?));
-            outcome = outcome.and(saved.with_context(|| cannot_write(path)));
+            outcome = outcome.and(save(path, render(report)));
         }
         outcome
     }
+}
+
+/// Refuses files that cannot be written, or that would overwrite each other or `input`.
+pub(crate) fn check_files<'a>(
+    paths: impl Iterator<Item = &'a Path>,
+    input: Option<&Path>,
+) -> Result<()> {
+    let mut taken = Vec::from_iter(input.and_then(|input| input.canonicalize().ok()));
+    for path in paths {
+        let place = writable(path).with_context(|| cannot_write(path))?;
+        let name = path.display();
+        ensure!(!taken.contains(&place), "{name} is named twice");
+        taken.push(place);
+    }
+    Ok(())
+}
+
+pub(crate) fn print(text: &str) -> Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        printed => printed.context("cannot print the report"),
+    }
+}
+
+pub(crate) fn save(path: &Path, rendered: Result<String>) -> Result<()> {
+    let saved = rendered.and_then(|text| Ok(fs::write(path, text)?));
+    saved.with_context(|| cannot_write(path))
 }
 
 fn cannot_write(path: &Path) -> String {

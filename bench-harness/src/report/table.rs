@@ -6,7 +6,7 @@ use super::{Measurement, Percentiles, Section, TargetRow};
 /// So many named figures fit beside the row names on a terminal.
 const EXTRAS_PER_TABLE: usize = 4;
 
-pub(super) struct Column {
+pub(crate) struct Column {
     /// The name, then after a line break the unit.
     pub heading: String,
     pub numeric: bool,
@@ -14,12 +14,12 @@ pub(super) struct Column {
 }
 
 /// Columns of equal length, none of them empty.
-pub(super) struct Table {
+pub(crate) struct Table {
     pub columns: Vec<Column>,
 }
 
 impl Table {
-    fn new(mut columns: Vec<Column>) -> Self {
+    pub fn new(mut columns: Vec<Column>) -> Self {
         columns.retain(|column| column.cells.iter().any(|cell| !cell.is_empty()));
         Self { columns }
     }
@@ -49,7 +49,7 @@ impl Table {
     }
 }
 
-fn words<R>(rows: &[R], heading: &str, cell: impl Fn(&R) -> String) -> Column {
+pub(crate) fn words<R>(rows: &[R], heading: &str, cell: impl Fn(&R) -> String) -> Column {
     Column {
         heading: heading.to_owned(),
         numeric: false,
@@ -57,14 +57,14 @@ fn words<R>(rows: &[R], heading: &str, cell: impl Fn(&R) -> String) -> Column {
     }
 }
 
-fn digits<R>(rows: &[R], heading: &str, cell: impl Fn(&R) -> Option<String>) -> Column {
+pub(crate) fn digits<R>(rows: &[R], heading: &str, cell: impl Fn(&R) -> Option<String>) -> Column {
     Column {
         numeric: true,
         ..words(rows, heading, |row| cell(row).unwrap_or_default())
     }
 }
 
-fn figures<R>(rows: &[R], heading: &str, value: impl Fn(&R) -> Option<f64>) -> Column {
+pub(crate) fn figures<R>(rows: &[R], heading: &str, value: impl Fn(&R) -> Option<f64>) -> Column {
     digits(rows, heading, |row| value(row).map(number))
 }
 

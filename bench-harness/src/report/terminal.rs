@@ -41,7 +41,7 @@ fn lines(lines: impl IntoIterator<Item = String>) -> String {
     filled.collect::<Vec<_>>().join("\n")
 }
 
-fn grid(table: &Table) -> String {
+pub(crate) fn grid(table: &Table) -> String {
     let mut grid = comfy_table::Table::new();
     grid.load_style(TableStyle::new().header_separator(LineStyle::none().fill('─')))
         .set_content_arrangement(ContentArrangement::Dynamic)

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use crate::traffic::{Load, Shape};
-pub(crate) use settings::ScenarioArgs;
+pub(crate) use settings::{ScenarioArgs, within};
 
 /// The most packets a second that the generator is asked for, over all streams.
 pub(crate) const MAX_PACKET_RATE: f64 = 1e6;

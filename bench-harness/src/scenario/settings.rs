@@ -123,7 +123,11 @@ impl ScenarioArgs {
 }
 
 /// Refuses a value outside its limits. NaN is outside all of them.
-fn within<T: PartialOrd + Display>(key: &str, value: T, limits: RangeInclusive<T>) -> Result<T> {
+pub(crate) fn within<T: PartialOrd + Display>(
+    key: &str,
+    value: T,
+    limits: RangeInclusive<T>,
+) -> Result<T> {
     let (least, most) = (limits.start(), limits.end());
     ensure!(
         limits.contains(&value),
