@@ -114,10 +114,13 @@ impl Arbitration {
         self.timers.request = Some(now + REQUEST_INTERVAL);
     }
 
-    /// There is a free place, or one that this node may take by override.
+    /// There is a free place, or one that this node may take by override. Between transmitters who
+    /// cannot hear each other, it hears more than the limit. If it judged by the weakest alone, it
+    /// would unseat that one again and again, only to be refused for the others' sake.
     fn has_prospects(&self) -> bool {
-        self.weakest_if_full()
-            .is_none_or(|(_, weakest)| self.standing.overrides(&weakest))
+        let holders = self.peers.holders();
+        let staying = holders.filter(|(_, holder)| !self.standing.overrides(holder));
+        staying.count() < self.settings.max_transmitters
     }
 
     /// A user who transmits anyway waits for a place too, so as to count towards the limit again.
