@@ -46,11 +46,11 @@ fn two_hundred_receivers_cause_one_request_per_interval(engine: Engine) {
 fn a_request_is_repeated_but_not_for_ever(engine: Engine) {
     let scene = Scene::start(engine, json!({"keyframe_interval_ms": 100}), 1);
     scene.tell(&scene.viewers[0], &pli(0));
-    for _ in 0..5 {
+    for _ in 0..30 {
         expect_pli(scene.camera.endpoint.rtcp(), SSRC);
     }
     sleep(Duration::from_millis(300));
-    scene.counted("sent", "keyframe_request", 5);
+    scene.counted("sent", "keyframe_request", 30);
 }
 
 fn a_keyframe_or_the_end_of_the_grant_ends_the_repeats(engine: Engine) {
