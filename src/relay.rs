@@ -92,6 +92,7 @@ impl Relay {
         let links = Links::join(&config).map_err(|(address, error)| Cause::Link(address, error))?;
         let mut registry = Registry::new(listen.clone(), config.workers.cache_bytes, writer);
         let origin = Origin::Config(config.path.map(Arc::from));
+        registry.users.configure(&origin, config.users);
         registry.hold();
         for group in config.groups {
             load(&mut registry, &origin, group)?;

@@ -44,6 +44,17 @@ impl<S: Sync> FromRequestParts<S> for MemberId {
     }
 }
 
+/// The `{user}` of a path.
+pub(super) struct UserId(pub MemberId);
+
+impl<S: Sync> FromRequestParts<S> for UserId {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        Ok(Self(path_parameter(parts, "user")?))
+    }
+}
+
 /// Takes the segment as it was sent: axum's own decoding lets a stray `%` through.
 pub(super) fn path_parameter<T: FromStr<Err = Fault>>(
     parts: &Parts,

@@ -46,19 +46,25 @@ const REPORTED_KEYS: [&str; 5] = [
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
-enum DefinedIn {
+pub(super) enum DefinedIn {
     Config,
     Api,
+}
+
+impl From<&Origin> for DefinedIn {
+    fn from(origin: &Origin) -> Self {
+        match origin {
+            Origin::Config(_) => Self::Config,
+            Origin::Api => Self::Api,
+        }
+    }
 }
 
 impl GroupSummary {
     fn of(group: &Group) -> Self {
         Self {
             settings: group.settings.clone(),
-            defined_in: match group.origin {
-                Origin::Config(_) => DefinedIn::Config,
-                Origin::Api => DefinedIn::Api,
-            },
+            defined_in: (&group.origin).into(),
             member_count: group.members().len(),
             relay_ssrc: relay_ssrc(&group.settings.id).0,
             transmitter_count: group.call.arbiter().transmitters().len(),
@@ -127,7 +133,7 @@ pub(super) async fn list_groups(
 }
 
 /// The `after` and `limit` of a query string.
-fn page(query: &str) -> Result<(Option<String>, usize), Fault> {
+pub(super) fn page(query: &str) -> Result<(Option<String>, usize), Fault> {
     let (mut after, mut limit) = (None, NonZeroUsize::MAX);
     for (key, value) in parameters(query)? {
         match (key.as_str(), value) {

@@ -28,6 +28,10 @@ pub(super) struct MemberView {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
     control_protected: bool,
+    /// Present while its affiliation is not what `affiliated` says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    affiliated_now: Option<bool>,
     /// Where its video seems to come from now, as after a NAT rebinding. That video is dropped.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only, value_type = Option<String>)]
@@ -42,7 +46,12 @@ pub(super) struct MemberView {
     link: Option<Link>,
 }
 
-const REPORTED_KEYS: [&str; 3] = ["link", "source_mismatch", "audio_source_mismatch"];
+const REPORTED_KEYS: [&str; 4] = [
+    "affiliated_now",
+    "link",
+    "source_mismatch",
+    "audio_source_mismatch",
+];
 
 impl MemberView {
     pub fn of(registry: &Registry, group: &Group, member: &Member, now: Instant) -> Self {
@@ -52,6 +61,8 @@ impl MemberView {
             .link(&group.settings.id, &member.id, now);
         Self {
             definition: member.clone(),
+            affiliated_now: Some(registry.is_affiliated(&group.settings.id, member))
+                .filter(|now| *now != member.affiliated),
             control_protected: member.control_key.is_some(),
             source_mismatch: mismatch(MediaKind::Video),
             audio_source_mismatch: mismatch(MediaKind::Audio),

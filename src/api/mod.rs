@@ -18,6 +18,7 @@ mod sdp;
 mod server;
 mod status;
 mod transmissions;
+mod users;
 
 use std::sync::Arc;
 
@@ -60,6 +61,7 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
             private_calls::delete_private_call
         ))
         .routes(routes!(events::get_events))
+        .merge(users::routes())
         .routes(routes!(
             call::get_call,
             call::upgrade_call,
@@ -96,11 +98,12 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
         .layer(Extension(openapi::finish(description)))
-        .with_state(node);
-    match token {
-        Some(token) => router.layer(middleware::from_fn_with_state(Arc::new(token), auth::check)),
-        None => router,
-    }
+        .with_state(node.clone());
+    let gate = Arc::new(auth::Gate {
+        node,
+        operator: token,
+    });
+    router.layer(middleware::from_fn_with_state(gate, auth::check))
 }
 
 async fn no_route(uri: Uri) -> Problem {

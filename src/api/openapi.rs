@@ -18,6 +18,7 @@ use super::problem::{self, Problem};
         (name = "members", description = "The participants of a group and their addresses"),
         (name = "transmissions", description = "Permission to transmit"),
         (name = "adaptation", description = "Changing the codec, resolution, frame rate and bit rate"),
+        (name = "users", description = "Profiles, tokens, functional aliases and affiliation"),
         (name = "private calls", description = "Calls between two users"),
         (name = "off-network", description = "Calls and alerts on a local link, without a server"),
         (name = "relay", description = "The relay itself"),
@@ -40,15 +41,15 @@ pub(super) fn finish(description: utoipa::openapi::OpenApi) -> Description {
     document["components"]["securitySchemes"]["bearer"] = json!({
         "type": "http",
         "scheme": "bearer",
-        "description": "The content of `token_file`. A relay on loopback may run without one.",
+        "description": "The content of `token_file`, or a user's token. A relay on loopback may run without `token_file`.",
     });
     for (path, item) in entries(&mut document["paths"]) {
         for (method, operation) in entries(item) {
             complete(path, method, operation);
         }
     }
-    // Replies extend these two, and `allOf` cannot extend a closed schema.
-    for name in ["GroupSettings", "Member"] {
+    // Replies extend these, and `allOf` cannot extend a closed schema.
+    for name in ["GroupSettings", "Member", "User"] {
         document["components"]["schemas"][name]["additionalProperties"] = true.into();
     }
     Description(document.to_string().into())
@@ -71,6 +72,8 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
         parameter("group", reference("GroupId")),
         parameter("call", reference("GroupId")),
         parameter("update", json!({ "type": "integer", "format": "int64" })),
+        parameter("user", reference("MemberId")),
+        parameter("alias", reference("Alias")),
         parameter("member", reference("MemberId")),
         parameter("transmitter", reference("MemberId")),
     ];
@@ -89,7 +92,8 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
     };
 
     let has_body = matches!(method, "put" | "post");
-    let may_create = has_body && path.ends_with("{group}");
+    let may_create = has_body && (path.ends_with("{group}") || path.ends_with("{user}"));
+    let is_user_edit = method != "get" && operation["tags"][0] == "users";
     let shared = [
         (
             "400",
@@ -97,13 +101,16 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
             operation.get("parameters").is_some(),
         ),
         ("401", "The bearer token is missing or wrong", is_guarded),
+        ("403", "A user's token does not reach this", is_guarded),
         (
             "404",
-            "No such group or member",
+            "No such group, member or user",
             has_identifiers && !may_create,
         ),
         ("408", "The body took too long to arrive", has_body),
         ("413", "The body is too large", has_body),
+        ("503", "The store's disk fails or is stuck", is_user_edit),
+        ("507", "The store's disk is full", is_user_edit),
     ];
     let responses = &mut operation["responses"];
     for (status, description, applies) in shared {

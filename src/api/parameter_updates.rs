@@ -13,6 +13,7 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 use utoipa::ToSchema;
 
+use super::auth::Caller;
 use super::extract::{Body, SMALL_BODY_BYTES, definition, path_parameter};
 use super::{NodeState, Problem, problem};
 use crate::call::adaptation::{Conclusion, MAX_WAITING, Obstacle, Request, Status, UpdateResult};
@@ -178,11 +179,13 @@ pub(super) async fn get_parameter_updates(
 pub(super) async fn request_parameter_update(
     State(node): NodeState,
     group: GroupId,
+    caller: Caller,
     body: Body<SMALL_BODY_BYTES>,
 ) -> Either<Json<Conclusion>> {
     let submit = || -> Result<_, Problem> {
         let id = group.as_str();
         let UpdateRequest { from, sdp, .. } = definition(id, body.object(id)?, &[])?;
+        caller.acts_as(&from)?;
         let mut registry = node.registry();
         let sends = registry.group(&group)?.call.stream_of(&from).is_some();
         Ok(registry.request_update(&group, read(from, &sdp, sends)?, Instant::now())?)

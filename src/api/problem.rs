@@ -93,13 +93,15 @@ pub(super) fn respond(status: StatusCode, body: impl Serialize) -> Response {
 
 fn status_of(refusal: &Refusal) -> StatusCode {
     match refusal {
-        Refusal::NoGroup(_) | Refusal::NoMember(..) => StatusCode::NOT_FOUND,
+        Refusal::NoGroup(_) | Refusal::NoMember(..) | Refusal::NoUser(_) => StatusCode::NOT_FOUND,
+        Refusal::UnlistedAlias(..) => StatusCode::FORBIDDEN,
         Refusal::Unstored(WriteError::Full(_)) => StatusCode::INSUFFICIENT_STORAGE,
         Refusal::Unstored(_) => StatusCode::SERVICE_UNAVAILABLE,
         Refusal::Invalid(..) => StatusCode::BAD_REQUEST,
-        Refusal::DefinedElsewhere(..) | Refusal::Clash(..) | Refusal::Full(_) => {
-            StatusCode::CONFLICT
-        }
+        Refusal::DefinedElsewhere(..)
+        | Refusal::UserDefinedElsewhere(..)
+        | Refusal::Clash(..)
+        | Refusal::Full(_) => StatusCode::CONFLICT,
     }
 }
 

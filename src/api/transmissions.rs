@@ -10,6 +10,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::auth::Caller;
 use super::call::denied;
 use super::extract::{Body, SMALL_BODY_BYTES, definition};
 use super::{NodeState, Problem, problem};
@@ -241,10 +242,12 @@ pub(super) async fn request_transmission(
     State(node): NodeState,
     group: GroupId,
     member: MemberId,
+    caller: Caller,
     body: Body<SMALL_BODY_BYTES>,
 ) -> Result<Response, Problem> {
     let id = member.as_str();
     let request: TransmissionRequest = definition(id, body.object(id)?, &REPORTED_KEYS)?;
+    caller.acts_as(request.by.as_ref().unwrap_or(&member))?;
     let outcome = decide(&mut node.registry(), &group, &member, &request)?;
     if outcome == Outcome::Queued {
         arbitration(&node, &group).await;

@@ -23,7 +23,9 @@ use super::{
 
 /// Bounds the parser's memory. The largest group fits with 1,600 bytes a member.
 const MAX_PIECE_BYTES: usize = 16 << 20;
-const TOP_LEVEL: [&str; 6] = ["listen", "api", "workers", "control", "store", "group"];
+const TOP_LEVEL: [&str; 7] = [
+    "listen", "api", "workers", "control", "store", "group", "user",
+];
 
 pub(super) fn read(document: &str, path: Option<&Path>) -> Result<Config, ConfigError> {
     let mut reader = Reader {
@@ -37,6 +39,7 @@ pub(super) fn read(document: &str, path: Option<&Path>) -> Result<Config, Config
     let (rest, groups) = pieces::split(document, MAX_GROUPS);
     reader.parse(&rest, |reader, root| {
         reader.node(root, &mut config);
+        config.users = reader.users(root);
         // Groups written as one inline array stay with the rest.
         let inline = reader.list(root, "group", "[[group]]");
         if !inline.is_empty() && !groups.is_empty() {
@@ -286,6 +289,28 @@ impl Reader<'_> {
                 format!("give each {what} its own id"),
             )],
         );
+    }
+
+    fn users(&mut self, root: Table<'_>) -> Vec<super::User> {
+        let tables = self.list(root, "user", "[[user]]");
+        self.report(root, super::check_user_count(tables.len()).err());
+        let (mut users, mut ids) = (Vec::new(), HashMap::new());
+        for table in tables {
+            if self.stopped() {
+                break;
+            }
+            let Some(user) = self.keys::<super::User>(table, &[]) else {
+                continue;
+            };
+            self.report(table, user.check().err());
+            let here = table.offset("id");
+            let first = *ids.entry(user.id.clone()).or_insert(here);
+            if first != here {
+                self.duplicate_id(table, "user", user.id.as_str(), first);
+            }
+            users.push(user);
+        }
+        users
     }
 
     fn group(&mut self, table: Table<'_>) -> Option<Group> {

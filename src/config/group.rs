@@ -97,6 +97,9 @@ pub struct GroupSettings {
     )]
     #[schema(maximum = 10000)]
     pub retransmit_pps: Option<u16>,
+    /// Whether its data also goes to the members that are not affiliated.
+    #[serde(default)]
+    pub lossless: bool,
     /// Whether this is a private call, which has at most two members.
     #[serde(default)]
     pub private: bool,
@@ -322,6 +325,10 @@ pub struct Member {
     #[serde(default = "yes")]
     #[schema(default = true)]
     pub may_update_parameters: bool,
+    /// Whether it takes part in the group's data, until its affiliation is changed.
+    #[serde(default = "yes")]
+    #[schema(default = true)]
+    pub affiliated: bool,
 }
 
 impl Member {

@@ -77,3 +77,8 @@ identifier! {
     /// Names a member within its group: 1 to 255 bytes, without control characters.
     MemberId
 }
+
+identifier! {
+    /// A functional alias, which names a role: 1 to 255 bytes, without control characters.
+    Alias
+}

@@ -25,6 +25,7 @@ mod suggest;
 mod syntax;
 mod token;
 mod tree;
+mod user;
 mod value;
 mod video;
 mod workers;
@@ -37,7 +38,7 @@ use std::{
 pub use direct::{Arbitration, Direct};
 pub use fault::{ConfigError, Fault};
 pub use group::{Group, GroupSettings, Media, Member, Priority, Reception, Role};
-pub use id::{GroupId, MAX_ID_BYTES, MemberId};
+pub use id::{Alias, GroupId, MAX_ID_BYTES, MemberId};
 pub use key::ControlKey;
 pub use ladder::{AdaptTo, Rung};
 pub use listen::Listen;
@@ -48,6 +49,8 @@ pub use rules::{
 pub(crate) use ssrc::{check_control_ssrc, member_ssrc, relay_ssrc};
 pub use token::Token;
 pub use tree::from_json;
+pub use user::User;
+pub(crate) use user::check_user_count;
 pub use video::{ParameterSets, Switching};
 pub use workers::WorkerSettings;
 
@@ -72,6 +75,8 @@ pub struct Config {
     pub store: Option<PathBuf>,
     /// The groups, in the order of the file.
     pub groups: Vec<Group>,
+    /// The MCData profiles, in the order of the file.
+    pub users: Vec<User>,
     /// The file this was loaded from.
     pub path: Option<PathBuf>,
 }

@@ -44,6 +44,7 @@ impl Durable {
             set_aside.load(registry, group, now);
         }
         set_aside.log();
+        registry.users.restore(contents.users);
         let mut calling = HashSet::new();
         for (id, saved, age) in contents.calls {
             if registry.group(&id).is_ok() {
@@ -107,7 +108,7 @@ impl Durable {
         }
     }
 
-    async fn write(&self, batch: Batch) -> Result<(), WriteError> {
+    pub(super) async fn write(&self, batch: Batch) -> Result<(), WriteError> {
         match &self.store {
             Some(store) if !batch.is_empty() => store.write(batch).await,
             _ => Ok(()),
@@ -119,8 +120,18 @@ impl Node {
     /// Checks, stores and applies an edit of the API's. Once begun it runs to its end, even if the
     /// caller goes away. The caller sees its result until the caller's next `await`.
     pub async fn define(self: &Arc<Self>, edit: Edit) -> Result<Defined, Refusal> {
-        let (node, turn) = (self.clone(), self.durable().take_turn().await?);
-        let task = tokio::spawn(async move { (node.define_in_turn(edit).await, turn) });
+        let node = self.clone();
+        self.in_turn(async move { node.define_in_turn(edit).await })
+            .await
+    }
+
+    /// Runs `edit` to its end, while no other edit runs.
+    pub(super) async fn in_turn<T: Send + 'static>(
+        &self,
+        edit: impl Future<Output = Result<T, Refusal>> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let turn = self.durable().take_turn().await?;
+        let task = tokio::spawn(async move { (edit.await, turn) });
         task.await.map_err(|_| WriteError::Stopped)?.0
     }
 
@@ -137,9 +148,16 @@ impl Node {
             }
             other => other?,
         };
+        let outdated = self.registry().outdated_affiliations(&checked.edit);
         if durable.store.is_some() {
-            let batch = rows(&self.registry(), &checked);
+            let mut batch = rows(&self.registry(), &checked);
+            for (group, member) in &outdated {
+                batch.set_affiliation(group, member, None);
+            }
             durable.write(batch).await?;
+        }
+        for (group, member) in &outdated {
+            self.registry().users.affiliations.set(group, member, None);
         }
         durable.set_aside().replace(&checked.edit);
         let defined = self.registry().apply(&Origin::Api, checked, Instant::now());

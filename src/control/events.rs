@@ -6,7 +6,7 @@
 #[cfg(test)]
 mod tests;
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::fmt;
 use std::str::FromStr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -19,6 +19,9 @@ use tokio::sync::Notify;
 use crate::config::{GroupId, MemberId};
 
 pub(crate) const MAX_READERS: usize = 256;
+/// Readers of one user's events count apart, so that users cannot lock the operator out.
+pub(crate) const MAX_USER_READERS: usize = 512;
+pub(crate) const MAX_READERS_OF_A_USER: usize = 8;
 const MAX_EVENTS: usize = 16_384;
 const MAX_BYTES: usize = 8 << 20;
 /// How long events are still kept after the last reader has left, for it to come back.
@@ -58,9 +61,31 @@ pub(crate) struct Entry {
     /// One line.
     pub json: String,
     group: Option<GroupId>,
+    audience: Audience,
+}
+
+/// Whose event it is, besides the operator's.
+#[derive(Debug)]
+enum Audience {
+    /// The members of its group, if it has one.
+    Group,
+    /// Sorted.
+    Users(Box<[MemberId]>),
 }
 
 impl Entry {
+    /// The group whose members it is for, unless it is for users by name.
+    pub fn for_members_of(&self) -> Option<&GroupId> {
+        (self.group.as_ref()).filter(|_| matches!(self.audience, Audience::Group))
+    }
+
+    fn bytes(&self) -> usize {
+        match &self.audience {
+            Audience::Group => self.json.len(),
+            Audience::Users(users) => self.json.len() + size_of_val(&**users),
+        }
+    }
+
     fn new(
         id: EventId,
         name: &'static str,
@@ -83,6 +108,7 @@ impl Entry {
             name,
             json: Value::Object(object).to_string(),
             group: group.cloned(),
+            audience: member.map_or(Audience::Group, |id| Audience::Users([id.clone()].into())),
         }
     }
 }
@@ -91,11 +117,19 @@ impl Entry {
 #[derive(Default)]
 pub(crate) struct Filter {
     pub group: Option<GroupId>,
+    /// Only this user's events, and those [for the members](Entry::for_members_of) of any group.
+    /// The log does not know who the members are.
+    pub user: Option<MemberId>,
 }
 
 impl Filter {
     fn passes(&self, entry: &Entry) -> bool {
-        self.group.is_none() || self.group == entry.group
+        let is_for_user = match (&self.user, &entry.audience) {
+            (None, _) => true,
+            (Some(_), Audience::Group) => entry.group.is_some(),
+            (Some(user), Audience::Users(users)) => users.binary_search(user).is_ok(),
+        };
+        is_for_user && (self.group.is_none() || self.group == entry.group)
     }
 }
 
@@ -114,6 +148,8 @@ struct Log {
     bytes: usize,
     newest: EventId,
     readers: usize,
+    /// How many of `readers` follow each user.
+    user_readers: HashMap<MemberId, usize>,
     last_left: Option<Instant>,
 }
 
@@ -127,6 +163,7 @@ impl Default for Log {
                 serial: 0,
             },
             readers: 0,
+            user_readers: HashMap::new(),
             last_left: None,
         }
     }
@@ -163,19 +200,43 @@ impl Events {
         member: Option<&MemberId>,
         data: impl Serialize,
     ) {
+        self.append(|id| Entry::new(id, name, group, member, data));
+    }
+
+    /// Reports an event that is for `users` and the operator alone. If it is for one user, that is
+    /// its `member`.
+    pub fn publish_to(
+        &self,
+        users: &[MemberId],
+        name: &'static str,
+        group: Option<&GroupId>,
+        data: impl Serialize,
+    ) {
+        self.append(|id| {
+            let member = users.first().filter(|_| users.len() == 1);
+            let mut users: Box<[_]> = users.into();
+            users.sort_unstable();
+            Entry {
+                audience: Audience::Users(users),
+                ..Entry::new(id, name, group, member, data)
+            }
+        });
+    }
+
+    fn append(&self, entry: impl FnOnce(EventId) -> Entry) {
         let log = &mut *self.log();
         log.newest.serial += 1;
         if !log.is_wanted() {
             (log.entries, log.bytes, log.last_left) = (VecDeque::new(), 0, None);
             return;
         }
-        let entry = Entry::new(log.newest, name, group, member, data);
-        log.bytes += entry.json.len();
+        let entry = entry(log.newest);
+        log.bytes += entry.bytes();
         log.entries.push_back(Arc::new(entry));
         while (log.entries.len() > MAX_EVENTS || log.bytes > MAX_BYTES)
             && let Some(oldest) = log.entries.pop_front()
         {
-            log.bytes -= oldest.json.len();
+            log.bytes -= oldest.bytes();
         }
         self.0.grown.notify_waiters();
     }
@@ -183,8 +244,15 @@ impl Events {
     /// A reader of what follows `after`, or of what is yet to come. `None` if there are too many.
     pub fn reader(&self, after: Option<EventId>, filter: Filter) -> Option<Reader> {
         let mut log = self.log();
-        if log.readers == MAX_READERS {
-            return None;
+        let of_users: usize = log.user_readers.values().sum();
+        match &filter.user {
+            None if log.readers - of_users == MAX_READERS => return None,
+            None => {}
+            Some(_) if of_users == MAX_USER_READERS => return None,
+            Some(user) => match log.user_readers.entry(user.clone()).or_default() {
+                &mut MAX_READERS_OF_A_USER => return None,
+                count => *count += 1,
+            },
         }
         log.readers += 1;
         Some(Reader {
@@ -252,6 +320,11 @@ impl Drop for Reader {
     fn drop(&mut self) {
         let mut log = self.events.log();
         log.readers -= 1;
+        if let Some(user) = &self.filter.user
+            && let Some(count @ 2..) = log.user_readers.remove(user)
+        {
+            log.user_readers.insert(user.clone(), count - 1);
+        }
         log.last_left = Some(Instant::now());
     }
 }

@@ -71,6 +71,7 @@ struct Grant {
 pub(super) struct Surroundings {
     pub outbox: Outbox,
     pub participants: Participants,
+    pub memberships: super::users::Memberships,
     pub sources: SourceWatch,
     pub totals: Totals,
 }
@@ -338,6 +339,7 @@ impl Changing<'_> {
                 around.outbox.report(name, &id, Some(&member.id), ());
                 old.inspect(|old| around.participants.remove(&id, old));
                 around.participants.insert(&id, member);
+                around.memberships.joined(&member.id);
             }
         }
         if members != group.members {

@@ -19,6 +19,7 @@ mod set_aside;
 mod sources;
 #[cfg(test)]
 mod tests;
+pub(crate) mod users;
 
 pub(crate) use definitions::{Defined, Edit};
 pub(crate) use direct::{DirectCounts, Links};

@@ -1,7 +1,7 @@
 //! Why the control plane refused an operation.
 
 use super::Origin;
-use crate::config::{Fault, GroupId, MemberId};
+use crate::config::{Alias, Fault, GroupId, MemberId};
 use crate::store::WriteError;
 
 /// A refused operation has changed nothing.
@@ -11,11 +11,16 @@ pub(crate) enum Refusal {
     NoMember(GroupId, MemberId),
     /// The group's definition belongs to somebody else.
     DefinedElsewhere(GroupId, Origin),
+    NoUser(MemberId),
+    /// The user's profile belongs to the configuration.
+    UserDefinedElsewhere(MemberId, Origin),
+    /// The user's profile does not list the alias.
+    UnlistedAlias(MemberId, Alias),
     /// The member cannot work on this relay.
     Invalid(MemberId, Vec<Fault>),
     /// The member collides with another one.
     Clash(MemberId, Fault),
-    /// There would be too many groups or members.
+    /// There would be too many groups, members or users.
     Full(Fault),
     /// The change could not be stored.
     Unstored(WriteError),
@@ -56,6 +61,21 @@ impl Refusal {
                 "group",
                 format!("group {:?} is defined in {origin}", group.as_str()),
                 "change it there and restart the relay",
+            ),
+            Self::NoUser(user) => Fault::new(
+                "user",
+                format!("{:?} has no profile and is in no group", user.as_str()),
+                "check the identifier, or create the user first",
+            ),
+            Self::UserDefinedElsewhere(user, origin) => Fault::new(
+                "user",
+                format!("user {:?} is defined in {origin}", user.as_str()),
+                "change it there and restart the relay",
+            ),
+            Self::UnlistedAlias(user, alias) => Fault::new(
+                "alias",
+                format!("user {:?} has no alias {:?}", user.as_str(), alias.as_str()),
+                "add it to the `aliases` of the user's profile first",
             ),
             Self::Unstored(error) => Fault::new(
                 "store",

@@ -10,6 +10,7 @@ use serde_json::json;
 use super::group::{Changing, Surroundings};
 use super::outbox::{Outgoing, Report};
 use super::participants::Traffic;
+use super::users::{Memberships, Users};
 use super::{Feedback, Group, Origin, Refusal};
 use crate::call::{Definition, Detail, EndCause, Saved, Turn};
 use crate::config::{GroupId, GroupSettings, Listen, Member, MemberId};
@@ -45,6 +46,7 @@ pub(crate) struct Registry {
     timers: BTreeSet<(Instant, GroupId)>,
     around: Surroundings,
     feedback: Feedback,
+    pub users: Users,
 }
 
 impl Registry {
@@ -59,6 +61,7 @@ impl Registry {
             timers: BTreeSet::new(),
             around: Surroundings::default(),
             feedback: Feedback::default(),
+            users: Users::default(),
         }
     }
 
@@ -68,6 +71,10 @@ impl Registry {
 
     pub fn feedback(&self) -> &Feedback {
         &self.feedback
+    }
+
+    pub(super) fn memberships(&mut self) -> &mut Memberships {
+        &mut self.around.memberships
     }
 
     pub fn totals(&self) -> Totals {

@@ -34,7 +34,7 @@ const JOURNAL_KEY: &str = "journal";
 
 /// Keys and values are plain bytes, whose encoding no release of `redb` changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Table(&'static str);
+pub(super) struct Table(pub(super) &'static str);
 
 /// `None` for a row that is absent.
 pub(super) type Value = Option<Arc<[u8]>>;
@@ -108,19 +108,20 @@ impl Batch {
         }
     }
 
-    fn put(&mut self, table: Table, key: &str, value: &impl Serialize) {
+    pub(super) fn put(&mut self, table: Table, key: &str, value: &impl Serialize) {
         let value = Some(encode(value));
         self.0.push(Change::Set(table, key.into(), value));
     }
 }
 
 /// Identifiers hold no control characters, so a group's members are adjacent.
-fn member_key(group: &GroupId, member: &MemberId) -> String {
+pub(super) fn member_key(group: &GroupId, member: &MemberId) -> String {
     format!("{group}\0{member}")
 }
 
 /// All that a store held at the start. `C` is a group's call.
 pub(crate) struct Contents<C> {
+    pub users: super::StoredUsers,
     pub groups: BTreeMap<GroupId, Group>,
     /// Each with the time that has passed since it was saved.
     pub calls: Vec<(GroupId, C, Duration)>,
@@ -159,6 +160,7 @@ pub(super) fn read<C>(from: &ReadTransaction) -> Result<(Contents<C>, CallRows),
         return Err(Cause::Damaged("it names no format of mcrelay's".into()));
     }
     let mut contents = Contents {
+        users: super::users::read(from)?,
         groups: BTreeMap::new(),
         calls: Vec::new(),
         counters: BTreeMap::new(),
@@ -227,7 +229,7 @@ impl Table {
         TableDefinition::new(self.0)
     }
 
-    fn scan(
+    pub(super) fn scan(
         self,
         from: &ReadTransaction,
         mut visit: impl FnMut(&str, &[u8]) -> Result<(), Cause>,
@@ -243,7 +245,7 @@ impl Table {
         Ok(())
     }
 
-    fn decode<T: DeserializeOwned>(self, key: &str, value: &[u8]) -> Result<T, Cause> {
+    pub(super) fn decode<T: DeserializeOwned>(self, key: &str, value: &[u8]) -> Result<T, Cause> {
         let newer =
             |what: &str| Cause::Newer(format!("row {key:?} of table {} has {what}", self.0));
         match value {
@@ -260,7 +262,7 @@ impl Table {
         }
     }
 
-    fn damaged(self, key: &str, how: impl std::fmt::Display) -> Cause {
+    pub(super) fn damaged(self, key: &str, how: impl std::fmt::Display) -> Cause {
         Cause::Damaged(format!("row {key:?} of table {}: {how}", self.0))
     }
 }

@@ -10,6 +10,7 @@ mod mark;
 mod overlay;
 #[cfg(test)]
 mod tests;
+mod users;
 mod writer;
 
 use std::path::Path;
@@ -32,6 +33,7 @@ use health::Health;
 pub(crate) use health::{Condition, PATIENCE};
 use journal::Journal;
 use mark::Mark;
+pub(crate) use users::{StoredUsers, TokenHash};
 use writer::{Job, Writer};
 
 /// The longest that an answer waits for a call to reach the disk.

@@ -86,7 +86,7 @@ fn events_that_were_only_counted_are_missed() {
 fn filtered_reader_moves_past_other_groups() {
     let events = Events::default();
     let group = "g".parse().ok();
-    let mut reader = events.reader(None, Filter { group }).unwrap();
+    let mut reader = events.reader(None, Filter { group, user: None }).unwrap();
     publish(&events, "g", 0..1);
     publish(&events, "other", 1..500);
     assert_eq!(drain(&mut reader).len(), 1);
