@@ -36,6 +36,7 @@ compile_error!("mcrelay runs on Linux only");
 mod api;
 mod call;
 mod control;
+mod data;
 mod relay;
 mod store;
 

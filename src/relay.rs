@@ -11,11 +11,14 @@ use tracing::{info, warn};
 
 use crate::api;
 use crate::config::{self, Config, Listen, Token};
-use crate::control::{Durable, Edit, Links, Node, Origin, Port, Registry, Sockets};
+use crate::control::{Data, Durable, Edit, Links, Node, Origin, Port, Registry, Sockets};
 use crate::media::{self, EngineKind, Workers};
 use crate::policy::Writer;
 use crate::store;
 use crate::wire::MediaKind;
+
+/// The most threads that read, write and hash files for the control thread.
+const FILE_THREADS: usize = 16;
 
 /// A running relay: its media workers, and one thread for the control plane and the HTTP API.
 ///
@@ -46,6 +49,8 @@ enum Cause {
     Media(media::StartError),
     #[error(transparent)]
     Store(store::OpenError),
+    #[error("cannot read `files` in the store: {0}; make it a directory that this user can write")]
+    Files(io::Error),
     #[error("cannot join {0}: {1}; check `interface` and `port` under [group.direct]")]
     Link(SocketAddr, io::Error),
     #[error("{0}")]
@@ -97,17 +102,18 @@ impl Relay {
         for group in config.groups {
             load(&mut registry, &origin, group)?;
         }
-        let durable = match &config.store {
+        let (durable, items) = match &config.store {
             Some(path) => Durable::open(path, &mut registry).map_err(Cause::Store)?,
-            None => Durable::default(),
+            None => Default::default(),
         };
+        let data = Data::open(config.data, durable.store(), items).map_err(Cause::Files)?;
         registry.open(Instant::now());
         durable.settle(&mut registry);
         log_start(&workers, &registry);
         let engine = workers.engine().engine;
         let (running, stopped) = oneshot::channel();
         let port = Port::new(sockets, &config.control);
-        let node = Arc::new(Node::new(registry, workers, durable, port, links));
+        let node = Arc::new(Node::new(registry, workers, durable, data, port, links));
         let thread =
             spawn_control(node, listener, config.token, stopped).map_err(Cause::Control)?;
         Ok(Self {
@@ -229,6 +235,9 @@ fn spawn_control(
     let run = move || -> io::Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
+            .thread_name("files")
+            .max_blocking_threads(FILE_THREADS)
+            .on_thread_start(crate::sys::process::give_way)
             .build()?;
         runtime.block_on(async {
             let listener = tokio::net::TcpListener::from_std(listener)?;
@@ -240,6 +249,7 @@ fn spawn_control(
             tokio::select! {
                 () = api::serve(listener, router) => {}
                 () = node.attend(doorbell) => {}
+                () = node.attend_data() => {}
                 _ = port.join_next() => {}
                 _ = stopped => {}
             }

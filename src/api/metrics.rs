@@ -107,6 +107,8 @@ struct Reading {
     store: Condition,
     set_aside: usize,
     cache_bytes: usize,
+    data_items: usize,
+    data_bytes: u64,
 }
 
 /// Read the metrics
@@ -116,6 +118,7 @@ struct Reading {
 pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
     let totals = node.registry().totals();
     let workers = node.workers();
+    let (data_items, data_bytes) = node.data().ledger().stored();
     let mut registry = Registry::with_prefix("mcrelay");
     registry.register_collector(Box::new(Reading {
         engine: workers.engine().engine.as_str(),
@@ -123,6 +126,8 @@ pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
         workers: workers.counters(),
         residence: workers.residence(),
         cache_bytes: workers.cache_bytes(),
+        data_items,
+        data_bytes,
         totals,
         messages: node.port().counts(),
         direct: node.links().counts(),
@@ -266,6 +271,16 @@ impl Reading {
                 "cache_bytes",
                 "Memory that the video caches hold.",
                 self.cache_bytes,
+            ),
+            (
+                "data_stored_items",
+                "Messages and files that wait for a recipient.",
+                self.data_items,
+            ),
+            (
+                "data_stored_bytes",
+                "The size of those messages and files.",
+                self.data_bytes as usize,
             ),
             ("members", "Members in all groups.", totals.members),
             (

@@ -2,6 +2,7 @@
 
 mod auth;
 mod call;
+mod data;
 mod direct;
 mod events;
 mod extract;
@@ -62,6 +63,7 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
         ))
         .routes(routes!(events::get_events))
         .merge(users::routes())
+        .merge(data::routes())
         .routes(routes!(
             call::get_call,
             call::upgrade_call,

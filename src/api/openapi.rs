@@ -19,6 +19,7 @@ use super::problem::{self, Problem};
         (name = "transmissions", description = "Permission to transmit"),
         (name = "adaptation", description = "Changing the codec, resolution, frame rate and bit rate"),
         (name = "users", description = "Profiles, tokens, functional aliases and affiliation"),
+        (name = "data", description = "Short messages, files and deferred delivery"),
         (name = "private calls", description = "Calls between two users"),
         (name = "off-network", description = "Calls and alerts on a local link, without a server"),
         (name = "relay", description = "The relay itself"),
@@ -74,6 +75,7 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
         parameter("update", json!({ "type": "integer", "format": "int64" })),
         parameter("user", reference("MemberId")),
         parameter("alias", reference("Alias")),
+        parameter("id", json!({ "type": "string" })),
         parameter("member", reference("MemberId")),
         parameter("transmitter", reference("MemberId")),
     ];

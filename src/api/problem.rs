@@ -65,6 +65,10 @@ impl Problem {
         }
     }
 
+    pub(super) fn status(&self) -> StatusCode {
+        self.status
+    }
+
     /// Replaces the wording of `cause` with a name that programs can match. `detail` keeps it.
     pub(super) fn with_cause(mut self, name: &str) -> Self {
         self.first.cause = name.into();

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use axum::Router;
+use axum::http::Request;
 use futures_util::TryFutureExt;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
@@ -47,9 +48,37 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<(std::net::TcpListener, So
 #[derive(Clone, Copy)]
 pub(super) struct Endless;
 
+/// How recently a connection was used. Each request has its connection's as an extension.
+#[derive(Clone)]
+pub(super) struct Activity {
+    started: Instant,
+    /// When it was opened or last sent a request, in microseconds of serving.
+    last_used: Arc<AtomicU64>,
+}
+
+impl Activity {
+    fn touch(&self) {
+        self.last_used.store(micros_since(self.started), Relaxed);
+    }
+
+    /// Counts the connection as in use until the result is dropped. Transfers are limited in
+    /// number and end when they stall, so they cannot take every connection.
+    pub fn transfer(self) -> Transfer {
+        self.last_used.store(u64::MAX, Relaxed);
+        Transfer(self)
+    }
+}
+
+pub(super) struct Transfer(Activity);
+
+impl Drop for Transfer {
+    fn drop(&mut self) {
+        self.0.touch();
+    }
+}
+
 struct Connection {
     task: JoinHandle<()>,
-    /// When it was opened or last sent a request, in microseconds of serving.
     last_used: Arc<AtomicU64>,
 }
 
@@ -70,8 +99,11 @@ pub(crate) async fn serve(listener: TcpListener, router: Router) {
                     close_least_used(&mut connections).await;
                 }
                 let last_used = Arc::new(AtomicU64::new(micros_since(started)));
-                let task =
-                    tokio::spawn(converse(stream, router.clone(), started, last_used.clone()));
+                let activity = Activity {
+                    started,
+                    last_used: last_used.clone(),
+                };
+                let task = tokio::spawn(converse(stream, router.clone(), activity));
                 connections.push(Connection { task, last_used });
             }
             Err(error) => {
@@ -103,21 +135,17 @@ async fn close_least_used(connections: &mut Vec<Connection>) {
     }
 }
 
-async fn converse(
-    mut stream: TcpStream,
-    router: Router,
-    started: Instant,
-    last_used: Arc<AtomicU64>,
-) {
+async fn converse(mut stream: TcpStream, router: Router, activity: Activity) {
     // These fail only on a connection that is already dead, which the first read finds too.
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIMEOUT));
     let router = TowerToHyperService::new(router);
-    let service = service_fn(|request| {
-        last_used.store(micros_since(started), Relaxed);
+    let service = service_fn(|mut request: Request<_>| {
+        activity.touch();
+        request.extensions_mut().insert(activity.clone());
         router.call(request).inspect_ok(|response| {
             if response.extensions().get::<Endless>().is_some() {
-                last_used.store(u64::MAX, Relaxed);
+                activity.last_used.store(u64::MAX, Relaxed);
             }
         })
     });

@@ -23,8 +23,8 @@ use super::{
 
 /// Bounds the parser's memory. The largest group fits with 1,600 bytes a member.
 const MAX_PIECE_BYTES: usize = 16 << 20;
-const TOP_LEVEL: [&str; 7] = [
-    "listen", "api", "workers", "control", "store", "group", "user",
+const TOP_LEVEL: [&str; 8] = [
+    "listen", "api", "workers", "control", "store", "data", "group", "user",
 ];
 
 pub(super) fn read(document: &str, path: Option<&Path>) -> Result<Config, ConfigError> {
@@ -268,6 +268,7 @@ impl Reader<'_> {
         });
         self.cache_bytes = cache_bytes;
         self.section(root, "control", |control, _| config.control = control);
+        self.section(root, "data", |data, _| config.data = data);
         self.section(root, "store", |table: StoreTable, faults| {
             match table.resolve(directory) {
                 Ok(store) => config.store = store,

@@ -82,3 +82,21 @@ identifier! {
     /// A functional alias, which names a role: 1 to 255 bytes, without control characters.
     Alias
 }
+
+identifier! {
+    /// Names an MCData conversation or transaction: 1 to 255 bytes, without control characters.
+    Reference
+}
+
+impl Reference {
+    /// A version 4 UUID, the form that TS 24.282 gives these identifiers.
+    pub(crate) fn random() -> Self {
+        let (a, b, c) = (
+            fastrand::u32(..),
+            fastrand::u16(..),
+            fastrand::u16(0x4000..0x5000),
+        );
+        let (d, e) = (fastrand::u16(0x8000..0xc000), fastrand::u64(..1 << 48));
+        Self(format!("{a:08x}-{b:04x}-{c:04x}-{d:04x}-{e:012x}").into())
+    }
+}

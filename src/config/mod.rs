@@ -7,6 +7,7 @@
 //! To add a key, add a field to its struct and a row to `docs/configuration.md`. To add a table,
 //! also read it in `file` and name it in `suggest`.
 
+mod data;
 mod direct;
 pub mod encoding;
 mod fault;
@@ -35,10 +36,11 @@ use std::{
     time::Duration,
 };
 
+pub use data::DataSettings;
 pub use direct::{Arbitration, Direct};
 pub use fault::{ConfigError, Fault};
 pub use group::{Group, GroupSettings, Media, Member, Priority, Reception, Role};
-pub use id::{Alias, GroupId, MAX_ID_BYTES, MemberId};
+pub use id::{Alias, GroupId, MAX_ID_BYTES, MemberId, Reference};
 pub use key::ControlKey;
 pub use ladder::{AdaptTo, Rung};
 pub use listen::Listen;
@@ -49,6 +51,7 @@ pub use rules::{
 pub(crate) use ssrc::{check_control_ssrc, member_ssrc, relay_ssrc};
 pub use token::Token;
 pub use tree::from_json;
+pub(crate) use tree::from_keys;
 pub use user::User;
 pub(crate) use user::check_user_count;
 pub use video::{ParameterSets, Switching};
@@ -73,6 +76,8 @@ pub struct Config {
     pub control: ControlSettings,
     /// The directory of the state that outlives the process. Without it, nothing does.
     pub store: Option<PathBuf>,
+    /// The quotas and timers of messages and files.
+    pub data: DataSettings,
     /// The groups, in the order of the file.
     pub groups: Vec<Group>,
     /// The MCData profiles, in the order of the file.

@@ -56,6 +56,13 @@ pub fn from_json<T: DeserializeOwned>(id: &str, body: &[u8]) -> Result<T, Vec<Fa
         .ok_or(faults)
 }
 
+/// Reads the keys of a request that has no `id`.
+pub(crate) fn from_keys<T: DeserializeOwned>(keys: Map<String, Value>) -> Result<T, Vec<Fault>> {
+    let mut faults = Vec::new();
+    let value = read(keys, &[], &mut faults);
+    value.filter(|_| faults.is_empty()).ok_or(faults)
+}
+
 /// Reads `table` as a `T`, leaving out each key at fault so that the others are checked too.
 /// Gives `None` if a required key is missing or at fault.
 ///

@@ -15,6 +15,7 @@ use super::set_aside::SetAside;
 use super::{Defined, Edit, Node, Origin, Refusal, Registry};
 use crate::call::Saved;
 use crate::config::GroupId;
+use crate::data::{ItemId, Record};
 use crate::store::{Batch, OpenError, PATIENCE, Store, WriteError};
 
 /// The default keeps nothing, for `persist = false`.
@@ -36,8 +37,11 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Durable {
     /// Opens the store, and adds what it holds to `registry`, which has the file's groups and is
-    /// on hold.
-    pub fn open(path: &Path, registry: &mut Registry) -> Result<Self, OpenError> {
+    /// on hold. Its messages and files are handed back.
+    pub fn open(
+        path: &Path,
+        registry: &mut Registry,
+    ) -> Result<(Self, BTreeMap<ItemId, Record>), OpenError> {
         let (store, contents) = Store::open(path)?;
         let (mut set_aside, now) = (SetAside::default(), Instant::now());
         for group in contents.groups.into_values() {
@@ -54,13 +58,14 @@ impl Durable {
                 store.refresh_call(&id, None::<&Saved>);
             }
         }
-        Ok(Self {
+        let durable = Self {
             store: Some(store),
             turn: Arc::default(),
             set_aside: Mutex::new(set_aside),
             calling: Mutex::new(calling),
             counters: Mutex::new(contents.counters),
-        })
+        };
+        Ok((durable, contents.data))
     }
 
     /// Stores the calls as the start has left them.

@@ -2,6 +2,7 @@
 //! workers. Every operation has taken effect on all workers by the time it returns.
 
 mod adaptation;
+mod data;
 mod definitions;
 mod direct;
 mod durable;
@@ -21,6 +22,7 @@ mod sources;
 mod tests;
 pub(crate) mod users;
 
+pub(crate) use data::{Data, DataRefusal, DeferredList, Sent, Upload};
 pub(crate) use definitions::{Defined, Edit};
 pub(crate) use direct::{DirectCounts, Links};
 pub(crate) use durable::Durable;

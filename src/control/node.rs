@@ -13,7 +13,7 @@ use tracing::error;
 
 use super::Links;
 use super::events::Events;
-use super::{Durable, Port, Registry};
+use super::{Data, Durable, Port, Registry};
 use crate::media::Workers;
 use crate::store::Store;
 use crate::sys::Doorbell;
@@ -28,6 +28,7 @@ pub(crate) struct Node {
     registry: Mutex<Registry>,
     workers: Workers,
     durable: Durable,
+    data: Data,
     port: Port,
     links: Links,
     events: Events,
@@ -67,6 +68,7 @@ impl Node {
         registry: Registry,
         workers: Workers,
         durable: Durable,
+        data: Data,
         port: Port,
         links: Links,
     ) -> Self {
@@ -74,6 +76,7 @@ impl Node {
             registry: Mutex::new(registry),
             workers,
             durable,
+            data,
             port,
             links,
             events: Events::default(),
@@ -122,6 +125,10 @@ impl Node {
 
     pub fn durable(&self) -> &Durable {
         &self.durable
+    }
+
+    pub fn data(&self) -> &Data {
+        &self.data
     }
 
     pub fn port(&self) -> &Port {

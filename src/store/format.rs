@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::Cause;
 use super::journal::Unsaved;
 use crate::config::{Group, GroupId, GroupSettings, Member, MemberId};
+use crate::data::{ItemId, Record};
 
 /// Raise this when an earlier release would misread the store, and keep reading the old one.
 pub(super) const FORMAT: u32 = 1;
@@ -125,6 +126,7 @@ pub(crate) struct Contents<C> {
     pub groups: BTreeMap<GroupId, Group>,
     /// Each with the time that has passed since it was saved.
     pub calls: Vec<(GroupId, C, Duration)>,
+    pub data: BTreeMap<ItemId, Record>,
     pub counters: BTreeMap<String, u64>,
 }
 
@@ -163,6 +165,7 @@ pub(super) fn read<C>(from: &ReadTransaction) -> Result<(Contents<C>, CallRows),
         users: super::users::read(from)?,
         groups: BTreeMap::new(),
         calls: Vec::new(),
+        data: super::data::read(from)?,
         counters: BTreeMap::new(),
     };
     GROUPS.scan(from, |key, value| {

@@ -1,8 +1,10 @@
 //! The state that outlives the process: a `redb` database that one thread writes, and a journal
 //! that covers the calls until that thread has caught up. `docs/store.md` gives the format.
 
+mod data;
 mod directory;
 mod error;
+mod files;
 mod format;
 mod health;
 mod journal;
@@ -28,6 +30,7 @@ use crate::config::GroupId;
 use directory::Directory;
 use error::Cause;
 pub(crate) use error::{OpenError, WriteError};
+pub(crate) use files::{Files, Incoming};
 pub(crate) use format::{Batch, Contents};
 use health::Health;
 pub(crate) use health::{Condition, PATIENCE};
@@ -101,6 +104,10 @@ impl Store {
 
     pub fn path(&self) -> &Path {
         self.shared.directory.path()
+    }
+
+    pub fn files(&self) -> Files {
+        Files::of(self.path())
     }
 
     /// Queues `batch` at once, and resolves when all of it is on the disk or none will be.

@@ -32,3 +32,9 @@ pub fn keep_running_in_background() {
     // SAFETY: ignoring a signal installs no handler and touches no memory.
     unsafe { libc::signal(libc::SIGTTIN, libc::SIG_IGN) };
 }
+
+/// Lowers this thread's priority, so that workers on its core come first.
+pub fn give_way() {
+    // SAFETY: it takes no pointer. On Linux it applies to the calling thread alone.
+    unsafe { libc::nice(5) };
+}
