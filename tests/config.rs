@@ -105,6 +105,7 @@ fn manual_lists_every_key() {
         ("[workers]", ""),
         ("[control]", ""),
         ("[store]", ""),
+        ("[data]", ""),
         ("[[group]]", ""),
         ("[[group.member]]", "[[group]]\nid = 'g'\n"),
         ("[group.direct]", "[[group]]\nid = 'g'\n"),

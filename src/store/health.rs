@@ -73,7 +73,7 @@ impl Health {
         if !self.announced && (self.last_logged).is_none_or(|at| at.elapsed() >= LOG_INTERVAL) {
             (self.announced, self.last_logged) = (true, Some(Instant::now()));
             error!(
-                "the store {} cannot be written: {error}; changes to groups and members are \
+                "the store {} cannot be written: {error}; definitions and new data are \
                  refused, while media and arbitration go on",
                 self.path.display(),
             );
