@@ -8,6 +8,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use ureq::http::request::Builder;
+use ureq::http::response::Parts;
 use ureq::http::uri::Authority;
 use ureq::http::{Method, Response, StatusCode};
 use ureq::{AsSendBody, Body};
@@ -15,11 +17,13 @@ use ureq::{AsSendBody, Body};
 use crate::config::Fault;
 
 mod events;
+mod files;
 #[cfg(test)]
 mod tests;
 mod updates;
 
 pub(crate) use events::next_event;
+pub use files::Download;
 pub(crate) use updates::Updates;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -164,28 +168,35 @@ impl Request<'_> {
 
     /// Any status but a success is an error.
     pub fn send(self) -> Result<Reply, ApiError> {
-        let request = format!("{} {}", self.method, self.url);
-        let (head, body) = match self.exchange() {
-            Ok(response) => response.into_parts(),
-            Err(cause) => return Err(ApiError::Transport { request, cause }),
-        };
-        let reply = Reply { request, body };
-        match head.status.is_success() {
-            true => Ok(reply),
-            false => Err(refusal(reply.request.clone(), head.status, &reply.text()?)),
-        }
+        let (agent, limit) = (self.agent, self.limit);
+        self.exchange(|head, body| match body {
+            Some(body) => run(agent, head.body(body)?, limit),
+            None => run(agent, head.body(())?, limit),
+        })
     }
 
-    fn exchange(self) -> Result<Response<Body>, ureq::Error> {
-        let mut head = ureq::http::Request::builder()
-            .method(self.method)
-            .uri(self.url);
+    /// `run` gets the head and any JSON body.
+    fn exchange(
+        self,
+        run: impl FnOnce(Builder, Option<String>) -> Result<Response<Body>, ureq::Error>,
+    ) -> Result<Reply, ApiError> {
+        let request = format!("{} {}", self.method, self.url);
+        let mut head = Builder::new().method(self.method).uri(self.url);
         for (name, value) in self.headers {
             head = head.header(name, value);
         }
-        match self.body {
-            Some(body) => run(self.agent, head.body(body)?, self.limit),
-            None => run(self.agent, head.body(())?, self.limit),
+        let (Parts { status, .. }, body) = match run(head, self.body) {
+            Ok(response) => response.into_parts(),
+            Err(cause) => return Err(ApiError::Transport { request, cause }),
+        };
+        let reply = Reply {
+            request,
+            status,
+            body,
+        };
+        match status.is_success() {
+            true => Ok(reply),
+            false => Err(refusal(reply.request.clone(), status, &reply.text()?)),
         }
     }
 }
@@ -202,6 +213,7 @@ fn run(
 /// A success whose body has yet to be read.
 pub(crate) struct Reply {
     request: String,
+    status: StatusCode,
     body: Body,
 }
 

@@ -26,7 +26,7 @@ enum Command {
     /// Ask for permission to transmit on behalf of a plain RTP camera, and feed a player
     Client(Box<client::Args>),
     /// Use the API of a running relay
-    Ctl(ctl::Args),
+    Ctl(Box<ctl::Args>),
 }
 
 /// Runs the command that the process's arguments name.
@@ -37,6 +37,6 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(args),
         Command::Client(args) => client::run(*args),
         Command::Doctor(args) => doctor::run(args),
-        Command::Ctl(args) => ctl::run(args),
+        Command::Ctl(args) => ctl::run(*args),
     }
 }

@@ -5,6 +5,7 @@
 
 mod api;
 mod client;
+pub mod ctl;
 pub mod dscp;
 mod endpoint;
 mod engine;
@@ -16,6 +17,7 @@ mod participant;
 mod ports;
 mod relay;
 mod sandbox;
+pub mod tap;
 pub mod tools;
 
 use std::thread::sleep;

@@ -1,8 +1,10 @@
 //! Every route that the relay describes has a command.
 
-use super::common::wait_until;
+use tempfile::TempDir;
+
+use super::common::{Engine, Setup, wait_until};
 use super::tap::Tap;
-use super::{Ctl, Ended, start};
+use super::{Ctl, Ended};
 
 /// Each command, and some of what it prints, with runs of spaces as one.
 const TOUR: &[(&str, &str)] = &[
@@ -47,6 +49,19 @@ const TOUR: &[(&str, &str)] = &[
     ("private-call list", "DEFINED_IN p 2"),
     ("private-call end p", "ended p"),
     ("events --group quiet --seconds 2", ""),
+    (r#"user set b aliases=["chief"]"#, "aliases chief"),
+    ("alias activate b chief", "chief is active for b"),
+    ("user set b max_file_bytes=9", "max_file_bytes 9"),
+    ("user show b", "active_aliases chief"),
+    ("user list", "b true chief chief"),
+    ("data send b --group g --alias chief hello", "transaction"),
+    ("data list a/1", "message b chief g"),
+    ("alias deactivate b chief", "chief is inactive for b"),
+    ("token issue b", ""),
+    ("token withdraw b", "withdrew the token of b"),
+    ("affiliation end g b", "b is not affiliated to g"),
+    ("affiliation start g b", "b is affiliated to g"),
+    ("user remove b", "removed the profile of b"),
     ("member remove g b", "removed b"),
     ("group remove g", "removed g"),
     ("metrics groups", "mcrelay_groups 0"),
@@ -63,6 +78,19 @@ fn update_parameters(ctl: &Ctl) {
     });
     ctl.run("parameters accept u a").ok();
     assert!(Ended::of(asking).ok().contains("success"));
+}
+
+/// These name an item by the id that the relay gave it.
+fn pass_files(ctl: &Ctl) {
+    let send = || {
+        let sent = ctl.feed("data send-file a --to b - --name n --json", "content");
+        sent.json()["id"].as_str().unwrap().to_owned()
+    };
+    let (wanted, unwanted, directory) = (send(), send(), TempDir::new().unwrap());
+    ctl.run(&format!("data defer b {wanted}")).ok();
+    let mut download = ctl.command(&format!("data download b {wanted}"));
+    Ended::run(download.current_dir(&directory)).ok();
+    ctl.run(&format!("data refuse b {unwanted}")).ok();
 }
 
 /// Multicast needs a namespace, so `tests/direct` shows what these do in an off-network group.
@@ -91,7 +119,8 @@ fn fits(route: &str, path: &str) -> bool {
 
 #[test]
 fn a_tour_of_the_commands_uses_every_route() {
-    let (relay, _) = start();
+    let store = TempDir::new().unwrap();
+    let relay = Setup::new(Engine::Sockets).store(store.path()).start();
     let tap = Tap::before(relay.api.address);
     for (line, expected) in TOUR {
         let printed = Ctl(tap.address).run(line).ok();
@@ -99,6 +128,7 @@ fn a_tour_of_the_commands_uses_every_route() {
         assert!(words.join(" ").contains(expected), "{line}:\n{printed}");
     }
     update_parameters(&Ctl(tap.address));
+    pass_files(&Ctl(tap.address));
     try_off_network_commands(&Ctl(tap.address));
     let requests = tap.requests.lock().unwrap();
     let used = |method: &str, route: &str| {

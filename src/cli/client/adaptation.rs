@@ -156,7 +156,7 @@ impl Follower {
             api, group, member, ..
         } = &*self.party;
         let connect = || {
-            let events = api.events(Some(group), None, None)?;
+            let events = api.events(Some(group), None, None, None)?;
             // Under a mistaken name it would wait for ever to be asked.
             api.get::<Value>(&["v1", "groups", group.as_str(), "members", member.as_str()])?;
             self.catch_up().map(|()| events)

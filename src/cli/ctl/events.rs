@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::definition::Keys;
 use super::{Context, Failure, output};
 use crate::cli::http::{ApiError, Client, next_event};
-use crate::config::{Fault, GroupId};
+use crate::config::{Fault, GroupId, MemberId};
 
 const RETRY: Duration = Duration::from_millis(500);
 
@@ -18,15 +18,37 @@ pub(super) struct Command {
     /// Only the events of this group
     #[arg(long)]
     group: Option<GroupId>,
+    /// Only the events for this user
+    #[arg(long)]
+    user: Option<MemberId>,
     /// Start after the event with this `event_id`, as --json shows it
     #[arg(long, value_name = "ID", value_parser = event_id)]
     after: Option<String>,
-    /// End after so many events
+    #[command(flatten)]
+    bounds: Bounds,
+}
+
+/// When a command that follows the events ends.
+#[derive(Debug, clap::Args)]
+pub(super) struct Bounds {
+    /// End after so many have come
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
-    count: Option<u64>,
+    pub count: Option<u64>,
     /// End after so many seconds
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     seconds: Option<u32>,
+}
+
+impl Bounds {
+    /// The outcome when the time is up and `seen` of `what` have come.
+    pub fn time_is_up(&self, seen: u64, what: &str) -> Result<(), Failure> {
+        let Some(count) = self.count else {
+            return Ok(());
+        };
+        let cause = format!("{seen} of {count} {what} came in time");
+        let fault = Fault::new("count", cause, "allow more --seconds");
+        Err(Failure::Unmet(fault))
+    }
 }
 
 fn event_id(text: &str) -> Result<String, &'static str> {
@@ -36,17 +58,13 @@ fn event_id(text: &str) -> Result<String, &'static str> {
 
 impl Command {
     pub fn run(self, Context { api, out }: &Context) -> Result<(), Failure> {
-        let seconds = self
-            .seconds
-            .map(|seconds| Duration::from_secs(seconds.into()));
         let mut follower = Follower {
-            api,
             group: self.group,
             last_id: self.after,
-            end: seconds.map(|seconds| Instant::now() + seconds),
+            ..Follower::new(api, self.user, &self.bounds)
         };
         let (mut stream, mut seen) = (follower.connect()?, 0);
-        while Some(seen) != self.count {
+        while Some(seen) != self.bounds.count {
             if let Some(mut event) = next_event(&mut stream, &mut follower.last_id) {
                 seen += 1;
                 out.text(&if out.json {
@@ -57,40 +75,49 @@ impl Command {
                 })?;
             } else if let Some(resumed) = follower.resume()? {
                 stream = resumed;
-            } else if let Some(count) = self.count {
-                let cause = format!("{seen} of {count} events came in time");
-                let fault = Fault::new("count", cause, "allow more --seconds");
-                return Err(Failure::Unmet(fault));
             } else {
-                break;
+                return self.bounds.time_is_up(seen, "events");
             }
         }
         Ok(())
     }
 }
 
-struct Follower<'a> {
+pub(super) struct Follower<'a> {
     api: &'a Client,
     group: Option<GroupId>,
-    last_id: Option<String>,
+    user: Option<MemberId>,
+    pub last_id: Option<String>,
     end: Option<Instant>,
 }
 
-impl Follower<'_> {
-    fn time_left(&self) -> Option<Duration> {
+impl<'a> Follower<'a> {
+    pub fn new(api: &'a Client, user: Option<MemberId>, bounds: &Bounds) -> Self {
+        let end = |seconds: u32| Instant::now() + Duration::from_secs(seconds.into());
+        Self {
+            api,
+            group: None,
+            user,
+            last_id: None,
+            end: bounds.seconds.map(end),
+        }
+    }
+
+    pub fn time_left(&self) -> Option<Duration> {
         (self.end).map(|end| end.saturating_duration_since(Instant::now()))
     }
 
-    fn connect(&self) -> Result<Box<dyn BufRead>, ApiError> {
+    pub fn connect(&self) -> Result<Box<dyn BufRead>, ApiError> {
         (self.api).events(
             self.group.as_ref(),
+            self.user.as_ref(),
             self.last_id.as_deref(),
             self.time_left(),
         )
     }
 
     /// Tries until the relay is back. `None` if the stream ended because the time was up.
-    fn resume(&self) -> Result<Option<Box<dyn BufRead>>, ApiError> {
+    pub fn resume(&self) -> Result<Option<Box<dyn BufRead>>, ApiError> {
         if let Some(left) = self.time_left().filter(|&left| left <= RETRY) {
             thread::sleep(left);
             return Ok(None);

@@ -6,6 +6,7 @@
 
 mod call;
 mod connection;
+mod data;
 mod definition;
 mod direct;
 mod events;
@@ -18,6 +19,7 @@ mod private_call;
 mod reception;
 mod relay;
 mod transmission;
+mod user;
 
 use std::process::ExitCode;
 
@@ -64,6 +66,21 @@ enum Noun {
     /// Control an off-network group's call and alerts
     #[command(subcommand)]
     Direct(direct::Command),
+    /// List, show, define and remove users' profiles
+    #[command(subcommand)]
+    User(user::Command),
+    /// Issue and withdraw a user's token
+    #[command(subcommand)]
+    Token(user::Token),
+    /// Activate and deactivate a user's functional aliases
+    #[command(subcommand)]
+    Alias(user::Alias),
+    /// Start and end a member's affiliation to its group
+    #[command(subcommand)]
+    Affiliation(user::Affiliation),
+    /// Send and receive short messages and files
+    #[command(subcommand)]
+    Data(data::Command),
     /// Follow the relay's events, a line each
     Events(events::Command),
 }
@@ -88,6 +105,11 @@ pub(super) fn run(args: Args) -> ExitCode {
             Noun::Parameters(command) => command.run(context),
             Noun::PrivateCall(command) => command.run(context),
             Noun::Direct(command) => command.run(context),
+            Noun::User(command) => command.run(context),
+            Noun::Token(command) => command.run(context),
+            Noun::Alias(command) => command.run(context),
+            Noun::Affiliation(command) => command.run(context),
+            Noun::Data(command) => command.run(context),
             Noun::Events(command) => command.run(context),
         }
     });

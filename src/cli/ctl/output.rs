@@ -62,18 +62,23 @@ pub(super) fn remark(line: &str) {
 fn safe(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {
-        let invisible = matches!(
-            character,
-            '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}'
-                | '\u{2060}'..='\u{2069}' | '\u{feff}'
-        );
-        if invisible || character.is_control() {
+        if deceives(character) {
             write!(shown, "\\u{:04x}", u32::from(character)).expect("a String grows");
         } else {
             shown.push(character);
         }
     }
     shown
+}
+
+/// Whether a terminal would act on it, or not show it.
+pub(super) fn deceives(character: char) -> bool {
+    let invisible = matches!(
+        character,
+        '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}'
+            | '\u{2060}'..='\u{2069}' | '\u{feff}'
+    );
+    invisible || character.is_control()
 }
 
 /// The elements of an array; none if it is anything else.

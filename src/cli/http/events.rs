@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use ureq::http::Method;
 
 use super::{ApiError, Client};
-use crate::config::GroupId;
+use crate::config::{GroupId, MemberId};
 
 /// Far above any event.
 const MAX_LINE_BYTES: u64 = 1 << 20;
@@ -17,11 +17,13 @@ impl Client {
     pub(crate) fn events(
         &self,
         group: Option<&GroupId>,
+        user: Option<&MemberId>,
         after: Option<&str>,
         limit: Option<Duration>,
     ) -> Result<Box<dyn BufRead>, ApiError> {
         let request = (self.request(Method::GET, &["v1", "events"]))
             .query("group", group)
+            .query("user", user)
             .header("last-event-id", after)
             .within(limit);
         Ok(Box::new(request.send()?.stream("text/event-stream")?))
