@@ -491,7 +491,7 @@ fn the_description_is_whole_and_matches_the_replies() {
         "bearer"
     );
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 23);
+    assert_eq!(paths.len(), 28);
     let cancel = &paths["/v1/groups/{group}/call"]["delete"];
     assert_eq!(cancel["parameters"][1]["in"], "query");
     let parties = json!({ "caller": "a", "callee": "b" });
@@ -509,6 +509,7 @@ fn the_description_is_whole_and_matches_the_replies() {
         let concrete = path
             .replace("{group}", "g")
             .replace("{member}", "a")
+            .replace("{user}", "a")
             .replace("{call}", "c");
         // HEAD, since the events have no end.
         let reply = relay.api.send("HEAD", &concrete, None).expect(200);

@@ -107,6 +107,7 @@ fn manual_lists_every_key() {
         ("[store]", ""),
         ("[data]", ""),
         ("[[group]]", ""),
+        ("[[user]]", ""),
         ("[[group.member]]", "[[group]]\nid = 'g'\n"),
         ("[group.direct]", "[[group]]\nid = 'g'\n"),
     ] {

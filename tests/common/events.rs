@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use serde_json::Value;
 
-use super::{PATIENCE, Relay};
+use super::{Api, PATIENCE, Relay};
 
 pub struct Reader {
     pub lines: BufReader<TcpStream>,
@@ -14,12 +14,21 @@ pub struct Reader {
 
 impl Reader {
     pub fn open(relay: &Relay, query: &str, after: &str) -> Self {
-        let mut stream = TcpStream::connect(relay.api.address).unwrap();
+        Self::of(&relay.api, query, after)
+    }
+
+    /// Presents the token of `api`, if it has one.
+    pub fn of(api: &Api, query: &str, after: &str) -> Self {
+        let credentials = api.token.iter();
+        let credentials: String = credentials
+            .map(|it| format!("Authorization: Bearer {it}\r\n"))
+            .collect();
+        let mut stream = TcpStream::connect(api.address).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         // HTTP/1.0 spares the test from reading chunks.
         write!(
             stream,
-            "GET /v1/events{query} HTTP/1.0\r\nLast-Event-ID: {after}\r\n\r\n"
+            "GET /v1/events{query} HTTP/1.0\r\n{credentials}Last-Event-ID: {after}\r\n\r\n"
         )
         .unwrap();
         let mut reader = Self {
