@@ -491,7 +491,7 @@ fn the_description_is_whole_and_matches_the_replies() {
         "bearer"
     );
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 28);
+    assert_eq!(paths.len(), 34);
     let cancel = &paths["/v1/groups/{group}/call"]["delete"];
     assert_eq!(cancel["parameters"][1]["in"], "query");
     let parties = json!({ "caller": "a", "callee": "b" });
@@ -502,8 +502,8 @@ fn the_description_is_whole_and_matches_the_replies() {
             let in_path = parameters.filter(|parameter| parameter["in"] == "path");
             assert_eq!(in_path.count(), path.matches('{').count(), "{path}");
         }
-        // An off-network group needs a namespace.
-        if item.get("get").is_none() || path.ends_with("/direct") {
+        // An off-network group needs a namespace, and a deferred item a store.
+        if item.get("get").is_none() || path.ends_with("/direct") || path.ends_with("{id}") {
             continue;
         }
         let concrete = path

@@ -96,6 +96,35 @@ fn a_request_under_way_ends_with_its_token() {
 }
 
 #[test]
+fn a_download_ends_with_its_token() {
+    // More than the sockets between the two can hold.
+    const SIZE: usize = 32 << 20;
+    let site = Site::open();
+    let relay = site.start();
+    let (path, file) = ("/v1/data/files?from=bob&to=alice&name=n", "x".repeat(SIZE));
+    let sent = relay.api.send("POST", path, Some(&file)).expect(201).json();
+    let (id, token) = (
+        sent["id"].as_str().unwrap(),
+        sign_in(&relay, "alice").token.unwrap(),
+    );
+    let mut stream = TcpStream::connect(relay.api.address).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let head = format!(
+        "GET /v1/users/alice/deferred/{id} HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n"
+    );
+    stream.write_all(head.as_bytes()).unwrap();
+    let mut status = [0; 12];
+    stream.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.0 200");
+    relay.api.delete("/v1/users/alice/token").expect(204);
+    assert!(stream.read_to_end(&mut Vec::new()).unwrap() < SIZE);
+    assert_eq!(
+        show(&relay, "/v1/users/alice/deferred")["items"][0]["id"],
+        id
+    );
+}
+
+#[test]
 fn a_token_counts_only_while_its_user_has_a_profile_or_a_group() {
     let site = Site::open();
     let relay = site.start();
@@ -126,12 +155,19 @@ fn a_user_reads_its_own_events_and_its_groups_and_no_others() {
     ];
     set(&relay.api, "/v1/users/bob/aliases/chief");
     relay.api.put_group("other", json!({}));
+    relay.api.put("/v1/users/carol", json!({})).expect(201);
     relay.api.grant("shared", "bob");
     relay.api.revoke("shared", "bob");
+    for (from, key, name) in [("carol", "to", "bob"), ("bob", "group", "shared")] {
+        let message = json!({ "from": from, key: name, "text": name }).to_string();
+        (relay.api.send("POST", "/v1/data/messages", Some(&message))).expect(201);
+    }
     alice.grant("shared", "alice");
     for mut reader in readers {
         assert_eq!(reader.field("event"), "group_idle");
         assert!(reader.field("data").contains(r#""group":"shared""#));
+        assert_eq!(reader.field("event"), "data_message");
+        assert!(reader.field("data").contains(r#""text":"shared""#));
         assert_eq!(reader.field("event"), "transmission_granted");
         assert!(reader.field("data").contains(r#""member":"alice""#));
     }
