@@ -9,6 +9,7 @@ mod deferred;
 mod delivery;
 mod station;
 mod storage;
+mod strain;
 mod wire;
 
 /// Runs each test for the three ways to send, as `short_data::NAME` (7.6.2.2), `mandatory::NAME`
