@@ -9,23 +9,12 @@ use axum::{Extension, Json};
 use futures_util::StreamExt;
 
 use super::download::{self, Wanted};
-use crate::api::extract::{parameters, path_parameter};
+use crate::api::extract::{UserId, parameters, path_parameter};
 use crate::api::server::Activity;
 use crate::api::{NodeState, Problem};
-use crate::config::{Fault, MemberId};
+use crate::config::Fault;
 use crate::control::DeferredList;
 use crate::data::{Answer, ItemId};
-
-/// The user in the path, whom a user's token has already been checked against.
-pub(super) struct Recipient(MemberId);
-
-impl<S: Sync> FromRequestParts<S> for Recipient {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        Ok(Self(path_parameter(parts, "user")?))
-    }
-}
 
 impl<S: Sync> FromRequestParts<S> for ItemId {
     type Rejection = Problem;
@@ -41,7 +30,7 @@ impl<S: Sync> FromRequestParts<S> for ItemId {
     responses((status = OK, description = "The deferred list", body = DeferredList)))]
 pub(super) async fn list_deferred(
     State(node): NodeState,
-    Recipient(user): Recipient,
+    UserId(user): UserId,
     RawQuery(query): RawQuery,
 ) -> Result<Json<DeferredList>, Problem> {
     let mut keys = parameters(&query.unwrap_or_default())?;
@@ -72,7 +61,7 @@ pub(super) async fn list_deferred(
     ))]
 pub(super) async fn download_item(
     State(node): NodeState,
-    Recipient(user): Recipient,
+    UserId(user): UserId,
     id: ItemId,
     Extension(activity): Extension<Activity>,
     request: HeaderMap,
@@ -109,7 +98,7 @@ pub(super) async fn download_item(
     ))]
 pub(super) async fn confirm_item(
     State(node): NodeState,
-    Recipient(user): Recipient,
+    UserId(user): UserId,
     id: ItemId,
 ) -> Result<StatusCode, Problem> {
     node.answer_item(user, id, Answer::Confirm).await?;
@@ -125,7 +114,7 @@ pub(super) async fn confirm_item(
     ))]
 pub(super) async fn defer_item(
     State(node): NodeState,
-    Recipient(user): Recipient,
+    UserId(user): UserId,
     id: ItemId,
 ) -> Result<StatusCode, Problem> {
     node.answer_item(user, id, Answer::Defer).await?;
@@ -141,7 +130,7 @@ pub(super) async fn defer_item(
     ))]
 pub(super) async fn refuse_item(
     State(node): NodeState,
-    Recipient(user): Recipient,
+    UserId(user): UserId,
     id: ItemId,
 ) -> Result<StatusCode, Problem> {
     node.answer_item(user, id, Answer::Refuse).await?;
