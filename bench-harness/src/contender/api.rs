@@ -1,5 +1,6 @@
 //! mcrelay's HTTP API, as far as the harness uses it.
 
+use std::io::Read;
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, bail};
@@ -82,6 +83,21 @@ impl Api {
         Ok(())
     }
 
+    /// Sends a file from the group's first transmitter, and returns its id.
+    pub fn send_file(&self, group: &str, size: u64, content: &mut dyn Read) -> Result<String> {
+        let from = transmitter_id(0);
+        let query = [("from", &*from), ("group", group), ("name", "bench")];
+        let reply = self.call(|client| client.send_file(&query, Some(size), content))?;
+        Ok(reply["id"].as_str().context("the file got no id")?.into())
+    }
+
+    /// The file, as a group's first receiver gets it.
+    pub fn download(&self, id: &str) -> Result<impl Read + use<>> {
+        Ok(self
+            .call(|client| client.download(&receiver_id(0), id, 0))?
+            .content)
+    }
+
     pub(super) fn status(&self) -> Result<Status> {
         Ok(self.call(|client| client.get(&["v1", "status"]))?)
     }
@@ -147,10 +163,14 @@ fn members(group: &GroupPlan) -> Vec<Value> {
         let id = transmitter_id(index);
         json!({"id": id, "video": video, "role": "send_only", "granted": index == 0})
     });
-    let receivers = group.receivers.iter().enumerate().map(|(index, video)| {
-        json!({"id": format!("receiver-{index}"), "video": video, "role": "receive_only"})
-    });
+    let receivers = group.receivers.iter().enumerate().map(
+        |(index, video)| json!({"id": receiver_id(index), "video": video, "role": "receive_only"}),
+    );
     transmitters.chain(receivers).collect()
+}
+
+fn receiver_id(index: usize) -> String {
+    format!("receiver-{index}")
 }
 
 fn transmitter_id(index: usize) -> String {

@@ -3,6 +3,8 @@
 
 mod control;
 mod cost;
+mod file_transfer;
+mod half_load;
 mod picture;
 mod scale;
 mod wire_grant;
@@ -25,7 +27,7 @@ use crate::trial::Relay;
 type Row = fn(&Targets) -> Result<()>;
 
 /// These run on the link rigs, and so need root.
-const LOAD_ROWS: [(&str, Row); 13] = [
+const LOAD_ROWS: [(&str, Row); 14] = [
     ("cpu-link", cost::link),
     ("cpu-offload", cost::offload),
     ("cpu-paced", cost::paced),
@@ -36,6 +38,7 @@ const LOAD_ROWS: [(&str, Row); 13] = [
     ("many-groups", control::many_groups),
     ("grant-changes", control::grant_changes),
     ("wire-grant", wire_grant::wire_grant),
+    ("file-transfer", file_transfer::file_transfer),
     ("ungranted", control::ungranted),
     ("idle", scale::idle),
     ("zero-copy", cost::zero_copy),

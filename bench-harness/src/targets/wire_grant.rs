@@ -2,23 +2,21 @@
 
 use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
-use std::path::PathBuf;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use mcrelay::wire::mcv::{self, Field, Kind, Message, VideoSsrcField};
 
 use super::Bound::Under;
 use super::control::{PROBE_BYTES, probe_packet};
-use super::{Targets, held, scenario, tuned};
+use super::{Targets, half_load, held};
 use crate::bench::{Bench, Case};
-use crate::contender::{GroupPlan, Tuning};
+use crate::contender::GroupPlan;
 use crate::report::Measurement;
-use crate::scenario::Scenario;
 use crate::traffic::Latencies;
 use crate::trial::{Drain, Layout, Trial, figure};
-use crate::{capacity, interrupt, rig};
+use crate::{interrupt, rig};
 
 const METHOD: &str = "The relay carries half the loss-free load found above, with its store on \
     disk. In 20 more groups every member speaks TS 24.581 and acknowledges. Their transmitters take \
@@ -41,30 +39,11 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const PARTICIPANT: u16 = 0;
 
 pub(super) fn wire_grant(targets: &Targets) -> Result<()> {
-    let tuning = Tuning {
-        // Unlike /tmp, it is on disk everywhere.
-        store_under: Some(env::var_os("TMPDIR").map_or("/var/tmp".into(), PathBuf::from)),
-        ..Tuning::default()
-    };
-    let busy = Scenario {
-        groups: 100,
-        active_groups: 100,
-        receivers: 10,
-        packet_rate: 480.0,
-        ..scenario(2000)
-    };
-    let full = [tuned("", busy.clone(), tuning.clone())];
     let title = "Loss-free load for requests over the wire";
-    let found = (targets.bench).section(title, capacity::METHOD, &full, 1, capacity::measure)?;
     let mut p99 = None;
-    if let Some(most) = held(&found[0]).and_then(|m| m.loss_free_packets_per_second) {
-        let half = Scenario {
-            packet_rate: busy.packet_rate * most / busy.replica_rate() / 2.0,
-            duration: LOAD,
-            ..busy
-        };
-        let (title, half) = ("Requests over the wire", [tuned("", half, tuning)]);
-        let timed = (targets.bench).section(title, METHOD, &half, 1, time_requests)?;
+    if let Some(half) = half_load::find(targets, title, LOAD)? {
+        let title = "Requests over the wire";
+        let timed = (targets.bench).section(title, METHOD, &[half], 1, time_requests)?;
         p99 = held(&timed[0]).and_then(|m| m.extra(FIRST_PACKET_P99));
     }
     targets.judge(
