@@ -10,6 +10,7 @@ pub(super) const MAX_FAULTS: usize = 100;
 
 /// One thing wrong with a table of the file or with a JSON body.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub struct Fault {
     /// The key at fault; empty if no single key is.
     pub field: String,

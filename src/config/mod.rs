@@ -65,24 +65,34 @@ pub(crate) const MAX_FILE_BYTES: u64 = 256 << 20;
 /// A relay's settings and the groups its file defines. The default listens on loopback and has
 /// no groups and no store.
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct Config {
     /// The addresses to listen on.
+    #[doc(hidden)]
     pub listen: Listen,
     /// What API clients must present, if anything.
+    #[doc(hidden)]
     pub token: Option<Token>,
     /// The workers' cores, engine and buffers.
+    #[doc(hidden)]
     pub workers: WorkerSettings,
     /// How transmission control is spoken.
+    #[doc(hidden)]
     pub control: ControlSettings,
     /// The directory of the state that outlives the process. Without it, nothing does.
+    #[doc(hidden)]
     pub store: Option<PathBuf>,
     /// The quotas and timers of messages and files.
+    #[doc(hidden)]
     pub data: DataSettings,
     /// The groups, in the order of the file.
+    #[doc(hidden)]
     pub groups: Vec<Group>,
     /// The MCData profiles, in the order of the file.
+    #[doc(hidden)]
     pub users: Vec<User>,
     /// The file this was loaded from.
+    #[doc(hidden)]
     pub path: Option<PathBuf>,
 }
 

@@ -65,6 +65,9 @@ fn a_repeat_is_delivered_once(kind: Kind) {
     let sent = station.send(kind, &fields);
     let repeat = |station: &Station| id(&station.try_send(kind, &fields).expect(200).json());
     assert_eq!(repeat(&station), id(&sent));
+    station
+        .try_send(kind, &[("to", "cat"), fields[1]])
+        .expect(409);
     assert_eq!(station.waiting("bob"), [id(&sent)]);
 
     station.confirm("bob", &sent);

@@ -38,6 +38,7 @@ impl From<DataRefusal> for Problem {
             DataRefusal::Full(fault) => (StatusCode::INSUFFICIENT_STORAGE, fault),
             DataRefusal::Unavailable(fault) => (StatusCode::SERVICE_UNAVAILABLE, fault),
             DataRefusal::Broken(fault) => (StatusCode::BAD_REQUEST, fault),
+            DataRefusal::Reused(fault) => (StatusCode::CONFLICT, fault),
             DataRefusal::Other(refusal) => return refusal.into(),
         };
         Self::new(status, fault)

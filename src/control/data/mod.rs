@@ -35,6 +35,8 @@ pub(crate) enum DataRefusal {
     Unavailable(Fault),
     /// The request's body ended early.
     Broken(Fault),
+    /// The transaction is that of other data.
+    Reused(Fault),
     Other(Refusal),
 }
 

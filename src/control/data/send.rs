@@ -167,7 +167,9 @@ impl Node {
     ) -> Result<Sent, DataRefusal> {
         self.data_store()?;
         let _claim = (self.data().claim(Subject::Transaction(envelope.key()))).await;
-        if let Some(original) = self.original(&envelope) {
+        // The text is let go of once nobody waits for it.
+        let is_same = |first: &Content| matches!(first, Content::Message { text: first } if first.is_empty() || *first == text);
+        if let Some(original) = self.original(&envelope, is_same)? {
             return Ok(Sent::repeat(original));
         }
         let recipients = self.authorise(&envelope, Kind::Message, text.len() as u64)?;
@@ -187,13 +189,16 @@ impl Node {
         upload: Upload<impl Stream<Item = Result<Bytes, E>> + Unpin>,
     ) -> Result<Sent, DataRefusal> {
         let (files, sender) = (self.data_store()?.files(), self.sender(&envelope.from));
-        if let Some(original) = self.original(envelope) {
+        let announced = upload.announced;
+        let is_same =
+            |first: &Content| first.is_file() && announced.is_none_or(|size| size == first.size());
+        if let Some(original) = self.original(envelope, is_same)? {
             // Most clients read no reply until they have sent everything.
             let mut intake = Intake::new(upload.body, &sender, &envelope.target);
             while !upload.awaits_continue && matches!(intake.next().await, Ok(Some(_))) {}
             return Ok(Sent::repeat(original));
         }
-        let announced = upload.announced.unwrap_or(0);
+        let announced = announced.unwrap_or(0);
         let share = Share {
             from: envelope.from.clone(),
             text_bytes: 0,
@@ -238,7 +243,8 @@ impl Node {
         content: Content,
     ) -> Result<Sent, DataRefusal> {
         let _claim = (self.data().claim(Subject::Transaction(envelope.key()))).await;
-        if let Some(original) = self.original(&envelope) {
+        let is_same = |first: &Content| first.is_file() && first.size() == content.size();
+        if let Some(original) = self.original(&envelope, is_same)? {
             return Ok(Sent::repeat(original));
         }
         // Permissions and affiliations may have changed during the upload.
@@ -276,8 +282,24 @@ impl Node {
         })
     }
 
-    fn original(&self, envelope: &Envelope) -> Option<Arc<Item>> {
-        self.data().ledger().original(envelope)
+    /// The item that this repeats. Other data under its transaction is refused, since taking it for
+    /// a repeat would acknowledge what is never delivered.
+    fn original(
+        &self,
+        envelope: &Envelope,
+        is_same: impl FnOnce(&Content) -> bool,
+    ) -> Result<Option<Arc<Item>>, DataRefusal> {
+        match self.data().ledger().original(envelope) {
+            Some(first) if first.envelope.target != envelope.target || !is_same(&first.content) => {
+                let cause = "has been used by this sender for other data or another recipient";
+                Err(DataRefusal::Reused(Fault::new(
+                    "transaction",
+                    cause,
+                    "give each message and file its own",
+                )))
+            }
+            original => Ok(original),
+        }
     }
 
     /// A stranger may do nothing.

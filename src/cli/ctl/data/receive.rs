@@ -50,7 +50,13 @@ impl Command {
                 Ok(()) if Some(receiver.count) == receiver.wanted => return Ok(()),
                 Ok(()) => iter::from_fn(|| next_event(&mut stream, &mut follower.last_id))
                     .any(|event| event.get("type").is_some_and(concerns_the_list)),
-                Err(Failure::Api(error @ ApiError::Transport { .. })) => {
+                Err(Failure::Api(
+                    error @ (ApiError::Transport { .. }
+                    | ApiError::Refused {
+                        status: StatusCode::SERVICE_UNAVAILABLE,
+                        ..
+                    }),
+                )) => {
                     output::remark(&error.to_string());
                     false
                 }
