@@ -19,6 +19,8 @@ pub struct DataSettings {
     pub max_transfers: usize,
     #[serde(deserialize_with = "bounded::<_, _, 0, 256>")]
     pub max_queued_transfers: usize,
+    #[serde(deserialize_with = "bounded::<_, _, 50, 1_000_000>")]
+    pub max_transfer_mbps: u64,
     #[serde(deserialize_with = "bounded::<_, _, 1, 31_536_000>")]
     pub expiry_s: u64,
     #[serde(deserialize_with = "bounded::<_, _, 1, 86_400>")]
@@ -33,6 +35,7 @@ impl Default for DataSettings {
             max_items_per_user: 10_000,
             max_transfers: 8,
             max_queued_transfers: 64,
+            max_transfer_mbps: 800,
             expiry_s: 604_800,
             announce_s: 60,
         }

@@ -2,6 +2,7 @@
 //! takes effect first, so that it works on a full disk; the next start would arrive at it again.
 
 mod disk;
+mod pace;
 mod receive;
 mod send;
 mod view;
@@ -91,6 +92,7 @@ pub(crate) struct Data {
     uploads: Semaphore,
     queue: Semaphore,
     downloads: Arc<Semaphore>,
+    pace: pace::Pace,
 }
 
 struct Claim<'a>(&'a Data, Subject);
@@ -119,6 +121,7 @@ impl Data {
             uploads: Semaphore::new(settings.max_transfers),
             queue: Semaphore::new(settings.max_queued_transfers),
             downloads: Arc::new(Semaphore::new(MAX_DOWNLOADS)),
+            pace: pace::Pace::new(settings.max_transfer_mbps, std::time::Instant::now()),
             ledger: Mutex::new(Ledger::new(settings)),
         };
         if let Some(store) = store {

@@ -89,19 +89,22 @@ impl Node {
             let cause = format!("the file cannot be read: {error}");
             unavailable("store", cause, "check the store's disk, then try again")
         })?;
-        let pieces =
-            stream::try_unfold((file, range, place), |(mut file, rest, place)| async move {
+        let pieces = stream::try_unfold(
+            (file, range, place, self.data().pace.clone()),
+            |(mut file, rest, place, pace)| async move {
                 if rest.is_empty() {
                     return Ok(None);
                 }
                 let (start, end) = (rest.start, rest.end.min(rest.start + READ_BYTES));
+                pace.wait(end - start).await;
                 // Allocated here, where it is freed, so that idle threads hold on to no memory.
                 let mut piece = vec![0; (end - start) as usize];
                 let read =
                     move |file: &mut File| file.read_exact_at(&mut piece, start).map(|()| piece);
                 let piece = Bytes::from(file.run(read).await?);
-                Ok(Some((piece, (file, end..rest.end, place))))
-            });
+                Ok(Some((piece, (file, end..rest.end, place, pace))))
+            },
+        );
         Ok(pieces.right_stream())
     }
 

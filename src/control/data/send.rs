@@ -11,6 +11,7 @@ use tokio::sync::SemaphorePermit;
 use tokio::time::{Instant, timeout_at};
 
 use super::disk::{OffThread, off_thread};
+use super::pace::Pace;
 use super::view::DataItem;
 use super::{DataRefusal, Node, Subject, no_user, now, to_the_end};
 use crate::config::{Fault, MemberId};
@@ -121,6 +122,7 @@ impl<'a, B: Stream<Item = Result<Bytes, E>> + Unpin, E: Display> Intake<'a, B> {
         &mut self,
         file: &mut OffThread<Incoming>,
         room: &mut Reservation,
+        pace: &Pace,
     ) -> Result<(), DataRefusal> {
         let mut gathered = Vec::with_capacity(WRITE_BYTES);
         loop {
@@ -129,6 +131,7 @@ impl<'a, B: Stream<Item = Result<Bytes, E>> + Unpin, E: Display> Intake<'a, B> {
                 room.change(|share| share.file_bytes = self.size)?;
             }
             if (piece.as_ref()).is_none_or(|piece| gathered.len() + piece.len() > WRITE_BYTES) {
+                pace.wait(gathered.len() as u64).await;
                 let write = |file: &mut Incoming| file.append(&gathered).map(|()| gathered);
                 gathered = file.run(write).await?;
                 gathered.clear();
@@ -210,7 +213,10 @@ impl Node {
         let id = room.id;
         let mut file = OffThread::open(move || files.create(id)).await?;
         let mut intake = Intake::new(upload.body, &sender, &envelope.target);
-        if let Err(refusal) = intake.copy_to(&mut file, &mut room).await {
+        if let Err(refusal) = intake
+            .copy_to(&mut file, &mut room, &self.data().pace)
+            .await
+        {
             file.close().await;
             return Err(refusal);
         }
