@@ -22,7 +22,7 @@ const METHOD: &str = "The relay carries half the loss-free load found above, wit
 const ADDED_MEMORY: &str = "Added memory";
 
 const FILE_BYTES: u64 = 1_000_000_000;
-const LOAD: Duration = Duration::from_secs(25);
+const LOAD: Duration = Duration::from_secs(35);
 const VIDEO_ALONE: Duration = Duration::from_secs(4);
 /// A prime, so that a buffer which is lost or repeated shifts the content.
 const BLOCK_BYTES: usize = 65_521;
