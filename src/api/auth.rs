@@ -55,7 +55,8 @@ pub(super) struct Gate {
 }
 
 pub(super) async fn check(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
-    if OPEN_PATHS.contains(&request.uri().path()) {
+    let path = request.uri().path();
+    if OPEN_PATHS.contains(&path) || super::page::serves(path) {
         return next.run(request).await;
     }
     let (mut parts, body) = request.into_parts();

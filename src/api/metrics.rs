@@ -99,6 +99,7 @@ const WORKER_COUNTERS: [(&str, &str, Reader); 15] = [
 struct Reading {
     engine: &'static str,
     segmentation: bool,
+    is_healthy: bool,
     workers: Vec<WorkerCounters>,
     residence: Histogram<u64>,
     totals: Totals,
@@ -123,6 +124,7 @@ pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
     registry.register_collector(Box::new(Reading {
         engine: workers.engine().engine.as_str(),
         segmentation: workers.engine().segmentation,
+        is_healthy: workers.all_running(),
         workers: workers.counters(),
         residence: workers.residence(),
         cache_bytes: workers.cache_bytes(),
@@ -266,6 +268,7 @@ impl Reading {
     fn encode_control(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         let totals = self.totals;
         for (name, help, value) in [
+            ("healthy", "0 while /healthz fails.", self.is_healthy.into()),
             ("groups", "Groups defined.", totals.groups),
             (
                 "cache_bytes",

@@ -5,12 +5,15 @@ mod call;
 mod data;
 mod direct;
 mod events;
+mod explain;
 mod extract;
 mod feedback;
 mod groups;
 mod members;
 mod metrics;
 mod openapi;
+mod overview;
+mod page;
 mod parameter_updates;
 mod private_calls;
 mod problem;
@@ -50,6 +53,8 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
             members::put_member,
             members::delete_member
         ))
+        .routes(routes!(explain::explain_member))
+        .merge(overview::routes())
         .routes(routes!(transmissions::list_transmissions))
         .routes(routes!(
             transmissions::get_transmission,
@@ -97,6 +102,7 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
         .routes(routes!(openapi::get_openapi))
         .split_for_parts();
     let router = router
+        .merge(page::routes())
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
         .layer(Extension(openapi::finish(description)))

@@ -47,10 +47,17 @@ struct TransmissionRequest {
 
 #[derive(Clone, Copy, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
-enum TransmissionState {
+pub(super) enum TransmissionState {
     Granted,
     Queued,
     Rejected,
+}
+
+impl TransmissionState {
+    /// That of a request with this place in the queue, or with none.
+    pub fn at(position: Option<usize>) -> Self {
+        position.map_or(Self::Granted, |_| Self::Queued)
+    }
 }
 
 /// A request that is granted or waits.
@@ -101,7 +108,7 @@ const REPORTED_KEYS: [&str; 11] = [
 ];
 
 impl Transmission {
-    fn new(group: &Group, request: &Request, position: Option<usize>, now: Instant) -> Self {
+    pub fn new(group: &Group, request: &Request, position: Option<usize>, now: Instant) -> Self {
         let stream = group.call.stream_of(&request.member);
         let ssrc = |kind| stream?.required_ssrc(group.member(&request.member).ok()?, kind);
         let expires = stream.and_then(|stream| stream.expires);
@@ -113,7 +120,7 @@ impl Transmission {
             ssrc: ssrc(MediaKind::Video),
             audio_ssrc: ssrc(MediaKind::Audio),
             member: request.member.clone(),
-            state: position.map_or(TransmissionState::Granted, |_| TransmissionState::Queued),
+            state: TransmissionState::at(position),
             priority: request.priority(),
             position,
             standing: request.is_standing(),

@@ -70,6 +70,7 @@ struct Grant {
 #[derive(Default)]
 pub(super) struct Surroundings {
     pub outbox: Outbox,
+    pub evidence: super::evidence::Evidence,
     pub participants: Participants,
     pub memberships: super::users::Memberships,
     pub sources: SourceWatch,
@@ -139,12 +140,19 @@ impl Group {
             .map(|request| &request.member)
     }
 
-    pub fn dscp(&self) -> crate::wire::Dscp {
+    /// The graver of its call's and the off-network call's.
+    pub fn urgency(&self) -> Urgency {
         let outside = self.gateway.as_ref().map(|gateway| gateway.urgency());
-        self.call
-            .urgency()
-            .max(outside.unwrap_or_default())
-            .dscp(&self.settings)
+        self.call.urgency().max(outside.unwrap_or_default())
+    }
+
+    pub fn dscp(&self) -> crate::wire::Dscp {
+        self.urgency().dscp(&self.settings)
+    }
+
+    /// Where it is also an off-network group.
+    pub fn device(&self) -> Option<&crate::direct::Device> {
+        Some(&self.gateway.as_ref()?.device)
     }
 
     pub(super) fn set_gateway(&mut self, gateway: Gateway) {
@@ -261,9 +269,11 @@ impl Changing<'_> {
             members,
             call,
             grants,
+            key,
             ..
         } = &mut *self.group;
         let Surroundings {
+            evidence,
             outbox,
             sources,
             totals,
@@ -286,6 +296,7 @@ impl Changing<'_> {
                 }
                 Output::Event(event) => {
                     totals.count(&event.detail);
+                    evidence.decision(*key, event.member.as_ref(), &event.detail, self.now);
                     if let Detail::Ended { .. } = event.detail {
                         let is_over =
                             |grant: &mut Grant| Some(&grant.holder) == event.member.as_ref();

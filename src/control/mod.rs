@@ -7,6 +7,8 @@ mod definitions;
 mod direct;
 mod durable;
 pub(crate) mod events;
+mod evidence;
+pub(crate) mod explain;
 mod feedback;
 mod group;
 mod log_limit;

@@ -37,14 +37,14 @@ pub(crate) struct Registry {
     /// As bound, so that a port chosen by the kernel counts as the relay's own.
     listen: Listen,
     pub(super) cache_bytes: usize,
-    writer: Writer,
+    pub(super) writer: Writer,
     /// Boxed, because the map's nodes are often half empty.
     groups: BTreeMap<GroupId, Box<Group>>,
     next_key: u64,
     /// Groups in which somebody waits only because the node holds [`MAX_GRANTS`].
     starved: BTreeSet<GroupId>,
     timers: BTreeSet<(Instant, GroupId)>,
-    around: Surroundings,
+    pub(super) around: Surroundings,
     feedback: Feedback,
     pub users: Users,
 }
@@ -143,6 +143,7 @@ impl Registry {
     }
 
     pub(super) fn notice(&mut self, notice: Notice, now: Instant) {
+        self.around.evidence.notice(notice, now);
         // A notice may be older than the end of what it is about, and then needs nothing.
         match notice {
             Notice::Keyframe { grant }
@@ -157,8 +158,9 @@ impl Registry {
                     let _ = self.turn(&id, now, |turn, _| turn.ssrc_heard(&member, kind, ssrc));
                 }
             }
-            Notice::Flowing { grant } => self.count_flow(grant, None, now),
-            Notice::Silent { grant, quiet } => self.count_flow(grant, Some(quiet), now),
+            Notice::Flowing { grant, .. } => self.count_flow(grant, None, now),
+            Notice::Silent { grant, quiet, .. } => self.count_flow(grant, Some(quiet), now),
+            Notice::Switched { .. } | Notice::WrongSsrc { .. } => {}
             Notice::NotGranted { from, kind } => {
                 let (participants, traffic) = (&self.around.participants, Traffic::Media(kind));
                 let mut senders: Vec<_> = participants.at(from, traffic).cloned().collect();

@@ -27,6 +27,13 @@ impl SetAside {
         self.0.values().map(BTreeMap::len).sum()
     }
 
+    /// Why this member, or its whole group, is not in force.
+    pub fn cause(&self, group: &GroupId, member: &MemberId) -> Option<&str> {
+        let causes = self.0.get(group)?;
+        let cause = causes.get(&Some(member.clone())).or(causes.get(&None));
+        cause.map(String::as_str)
+    }
+
     pub(super) fn has(&self, group: &GroupId, member: &MemberId) -> bool {
         (self.0.get(group)).is_some_and(|causes| causes.contains_key(&Some(member.clone())))
     }

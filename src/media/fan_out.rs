@@ -10,7 +10,7 @@ use super::DropReason;
 use super::clock::Time;
 use super::counters::Counters;
 use super::ports::{Channel, Ports};
-use crate::policy::{Receiver, Route};
+use crate::policy::{Receiver, Route, Unsent};
 use crate::sys::{Destination, Engine, MAX_DESTINATIONS, Outcome, Payload};
 use crate::wire::Dscp;
 use crate::wire::rtp::FIXED_HEADER_LEN;
@@ -128,6 +128,7 @@ impl<'a, E: Engine> FanOut<'a, E> {
                     .counters
                     .dropped(DropReason::SendFailed)
                     .add(packets.len());
+                receiver.peer.note_unsent(Unsent::Refused, second);
                 continue;
             };
             if packets.len() > 1 && receiver.peer.takes_segments(second) {
@@ -202,7 +203,7 @@ impl<'a, E: Engine> FanOut<'a, E> {
         link.send(route, payload, segmented)?;
         let first_refused = singly.len();
         singly.extend(segmented.extract_if(.., |d| d.outcome == Outcome::Unsegmentable));
-        link.count(packets, segmented);
+        link.count(route, packets, segmented, now);
         segmented.clear();
 
         for (index, packet) in packets.chunks(1).enumerate() {
@@ -215,7 +216,7 @@ impl<'a, E: Engine> FanOut<'a, E> {
                 },
                 singly,
             )?;
-            link.count(packet, singly);
+            link.count(route, packet, singly, now);
             if index == 0 {
                 // The same errors have other causes too; only success now shows which it was.
                 for destination in singly[first_refused..].iter().filter(|d| is_sent(d)) {
@@ -289,20 +290,23 @@ impl<E: Engine> Link<'_, E> {
         Ok(())
     }
 
-    fn count(&self, packets: &[Bytes], destinations: &[Destination]) {
+    fn count(&self, route: &Route, packets: &[Bytes], destinations: &[Destination], now: Time) {
         let (counters, mut sends) = (self.counters, 0);
         for destination in destinations {
+            let lose = |reason, why| {
+                counters.dropped(reason).add(packets.len());
+                let peer = &route.receivers()[destination.tag].peer;
+                peer.note_unsent(why, now.second());
+            };
             match destination.outcome {
                 Outcome::Sent => sends += 1,
                 Outcome::SentZeroCopy => {
                     sends += 1;
                     counters.zero_copy_sends.add(1);
                 }
-                Outcome::Full => counters
-                    .dropped(DropReason::SendBufferFull)
-                    .add(packets.len()),
+                Outcome::Full => lose(DropReason::SendBufferFull, Unsent::NoRoom),
                 Outcome::Pending | Outcome::Unsegmentable | Outcome::Failed => {
-                    counters.dropped(DropReason::SendFailed).add(packets.len());
+                    lose(DropReason::SendFailed, Unsent::Refused);
                 }
             }
         }

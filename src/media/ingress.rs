@@ -99,6 +99,7 @@ impl Ingress {
             let notice = match reason {
                 DropReason::UnknownSource => Notice::Stranger { from, kind, ssrc },
                 DropReason::NotGranted => Notice::NotGranted { from, kind },
+                DropReason::WrongSsrc => Notice::WrongSsrc { from, kind, ssrc },
                 _ => return Err(reason),
             };
             self.notifier.send_refusal(from, notice, now);

@@ -40,6 +40,8 @@ pub enum Notice {
     Keyframe { grant: GrantId },
     /// A receiver has joined, or continuous members wait to change to this stream.
     KeyframeWanted { grant: GrantId },
+    /// Continuous members have changed to this stream.
+    Switched { grant: GrantId },
     /// Packets of a clear video stream are missing on the uplink. Each gap is told once.
     Gap {
         grant: GrantId,
@@ -48,11 +50,21 @@ pub enum Notice {
     },
     /// A worker has begun to get a grant's video or audio. A `Silent` will match it, unless the grant
     /// ends first.
-    Flowing { grant: GrantId },
+    Flowing { grant: GrantId, kind: MediaKind },
     /// No packet of it has come for `quiet`.
-    Silent { grant: GrantId, quiet: Duration },
+    Silent {
+        grant: GrantId,
+        kind: MediaKind,
+        quiet: Duration,
+    },
     /// RTP from a member without a grant.
     NotGranted { from: SocketAddr, kind: MediaKind },
+    /// RTP from a transmitter, but not with the SSRC of its grant.
+    WrongSsrc {
+        from: SocketAddr,
+        kind: MediaKind,
+        ssrc: Ssrc,
+    },
     /// RTP from an address that is no member's. It may be a member whose NAT changed its port.
     Stranger {
         from: SocketAddr,

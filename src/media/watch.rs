@@ -16,6 +16,7 @@ const SCAN_INTERVAL: Duration = Duration::from_millis(250);
 #[derive(Clone, Copy)]
 struct Stream {
     grant: GrantId,
+    kind: MediaKind,
     last_packet: Time,
     is_flowing: bool,
     /// With the second in which it was told.
@@ -53,6 +54,7 @@ impl Watch {
         slot.take_if(|stream| stream.grant != grant);
         let stream = slot.get_or_insert(Stream {
             grant,
+            kind,
             last_packet: now,
             is_flowing: false,
             origin: None,
@@ -75,7 +77,7 @@ impl Watch {
             stream.origin = Some(((ssrc, from), now.second()));
         }
         if !stream.is_flowing {
-            stream.is_flowing = notifier.send(Notice::Flowing { grant });
+            stream.is_flowing = notifier.send(Notice::Flowing { grant, kind });
             self.next_scan.get_or_insert(now + SCAN_INTERVAL);
         }
     }
@@ -89,9 +91,10 @@ impl Watch {
                 .flatten()
                 .filter(|stream| stream.is_flowing)
             {
-                let (grant, quiet) = (stream.grant, now.since(stream.last_packet));
+                let (grant, kind) = (stream.grant, stream.kind);
+                let quiet = now.since(stream.last_packet);
                 stream.is_flowing =
-                    quiet < SILENCE || !notifier.send(Notice::Silent { grant, quiet });
+                    quiet < SILENCE || !notifier.send(Notice::Silent { grant, kind, quiet });
                 if stream.is_flowing {
                     self.next_scan = Some(now + SCAN_INTERVAL);
                 } else {

@@ -77,6 +77,7 @@ pub struct Workers {
     addresses: [Vec<SocketAddr>; 2],
     engine: EngineReport,
     warnings: Vec<String>,
+    clock: Clock,
 }
 
 impl Workers {
@@ -136,6 +137,7 @@ impl Workers {
         };
         Ok(Self {
             handles,
+            clock: crew.clock,
             notices: crew.notices,
             reserve: crew.reserve,
             ports: workers.into_iter().next().unwrap_or_default(),
@@ -152,6 +154,11 @@ impl Workers {
 
     pub fn engine(&self) -> &EngineReport {
         &self.engine
+    }
+
+    /// The present second on the workers' clock.
+    pub fn second(&self) -> u32 {
+        self.clock.now().second()
     }
 
     /// What the host denied at start-up, each with its consequence.

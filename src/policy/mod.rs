@@ -23,7 +23,7 @@ mod writer;
 #[cfg(test)]
 mod tests;
 
-pub use peer::Peer;
+pub use peer::{Peer, Unsent};
 pub use roster::{MemberPolicy, Receiver, Roster};
 pub use route::{GrantId, GrantPolicy, GroupKey, MAX_GRANTS, Route};
 pub use source::Source;

@@ -4,6 +4,13 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
+/// Why a replica did not leave the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unsent {
+    Refused,
+    NoRoom,
+}
+
 /// One member address, shared by every group that lists it. The address itself never changes: a
 /// packet cannot move a member. The rest are hints that any worker may update.
 #[derive(Debug)]
@@ -16,6 +23,8 @@ pub struct Peer {
     local: [AtomicU64; 2],
     rtcp_mux: AtomicU8,
     unsegmented_until: AtomicU32,
+    /// One more than the second of the last failed send, then a bit for why. Zero if none has failed.
+    unsent: AtomicU32,
     /// How often published rosters list it. Only the writer uses this.
     pub(super) listings: AtomicU32,
 }
@@ -28,6 +37,7 @@ impl Peer {
             local: Default::default(),
             rtcp_mux: Default::default(),
             unsegmented_until: Default::default(),
+            unsent: Default::default(),
             listings: Default::default(),
         }
     }
@@ -70,6 +80,17 @@ impl Peer {
 
     pub fn set_rtcp_mux(&self, muxed: bool) {
         self.rtcp_mux.store(1 + u8::from(muxed), Relaxed);
+    }
+
+    pub fn note_unsent(&self, why: Unsent, second: u32) {
+        self.unsent.store((second + 1) << 1 | why as u32, Relaxed);
+    }
+
+    /// Why the last failed send failed, and in which second on the workers' clock.
+    pub fn last_unsent(&self) -> Option<(Unsent, u32)> {
+        let bits = self.unsent.load(Relaxed);
+        let why = [Unsent::Refused, Unsent::NoRoom][bits as usize & 1];
+        Some((why, (bits >> 1).checked_sub(1)?))
     }
 
     /// Whether segmented sends are worth trying, at `second` on the workers' clock.

@@ -166,6 +166,12 @@ impl Writer {
         }
     }
 
+    /// What the workers now do with a grant's video.
+    pub fn video_route(&self, group: GroupKey, grant: GrantId) -> Option<&Arc<Route>> {
+        let mut routes = self.groups.get(&group)?.routes.iter();
+        routes.find(|route| (route.grant, route.kind) == (grant, MediaKind::Video))
+    }
+
     /// Frees replaced entries that the workers have let go of, and tells whether any remain.
     pub fn collect(&mut self) -> bool {
         self.retired.collect()

@@ -8,7 +8,7 @@ use crate::config::{Member, MemberId, Reception};
 
 impl Stream {
     /// Whether `member` would have it but for its limit on streams.
-    fn is_wanted_by(&self, member: &Member) -> bool {
+    pub fn is_wanted_by(&self, member: &Member) -> bool {
         let by_default = self.is_automatic || member.control.is_none();
         self.choices.get(&member.id).copied().unwrap_or(by_default) && self.member != member.id
     }

@@ -10,10 +10,12 @@ mod data;
 mod definition;
 mod direct;
 mod events;
+mod explain;
 mod failure;
 mod group;
 mod member;
 mod output;
+mod overview;
 mod parameters;
 mod private_call;
 mod reception;
@@ -42,6 +44,10 @@ pub(super) struct Args {
 enum Noun {
     #[command(flatten)]
     Relay(relay::Command),
+    /// Show alarms and who transmits, or one group's members and their links
+    Overview(overview::Command),
+    /// Say why a member sees nothing, and what to do about it
+    Explain(explain::Command),
     /// List, show, define and remove groups
     #[command(subcommand)]
     Group(group::Command),
@@ -97,6 +103,8 @@ pub(super) fn run(args: Args) -> ExitCode {
         let context = &Context { api, out };
         match args.noun {
             Noun::Relay(command) => command.run(context),
+            Noun::Overview(command) => command.run(context),
+            Noun::Explain(command) => command.run(context),
             Noun::Group(command) => command.run(context),
             Noun::Member(command) => command.run(context),
             Noun::Transmission(command) => command.run(context),

@@ -81,6 +81,11 @@ impl Gateway {
         self.remotes.iter().map(Remote::rank).max()
     }
 
+    /// The off-network transmitters whose streams the workers relay.
+    pub fn relayed(&self) -> impl Iterator<Item = (&MemberId, GrantId)> {
+        (self.remotes.iter()).filter_map(|remote| Some((&remote.transmitter.user, remote.grant?)))
+    }
+
     /// The off-network streams, as the link's own: a stream never goes back to its transmitter.
     pub fn grants(
         &mut self,
@@ -311,7 +316,7 @@ impl Registry {
     }
 
     pub fn direct(&self, id: &GroupId) -> Option<&Device> {
-        Some(&self.group(id).ok()?.gateway.as_ref()?.device)
+        self.group(id).ok()?.device()
     }
 
     /// Acts on a group's device. `None` if it is no off-network group.

@@ -124,6 +124,10 @@ impl Recording {
             splice.has_sets.store(true, Relaxed);
         }
         tools.fan_out.link.counters.switches.add(is_switch.into());
+        if is_switch {
+            let grant = route.grant;
+            tools.notifier.send_if_idle(Notice::Switched { grant });
+        }
 
         let target = self.target(Audience::Continuous { joining });
         if let Some((keyframe, first)) =
