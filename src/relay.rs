@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 use tracing::{info, warn};
 
 use crate::api;
 use crate::config::{self, Config, Listen, Token};
-use crate::control::{Data, Durable, Edit, Links, Node, Origin, Port, Registry, Sockets};
+use crate::control::{Data, Durable, Edit, Links, Node, Origin, Port, Registry, Reloads, Sockets};
 use crate::media::{self, EngineKind, Workers};
 use crate::policy::Writer;
 use crate::store;
@@ -27,6 +27,7 @@ const FILE_THREADS: usize = 16;
 pub struct Relay {
     listen: Listen,
     engine: EngineKind,
+    reload: Arc<Notify>,
     /// The control thread runs until this is dropped.
     running: Option<oneshot::Sender<()>>,
     thread: Option<JoinHandle<io::Result<()>>>,
@@ -73,7 +74,8 @@ fn bind_fix(key: &str, error: &io::Error) -> String {
 impl Relay {
     /// Opens the ports and starts the threads. The configured and the stored groups are in force
     /// on return.
-    pub fn start(config: Config) -> Result<Self, StartError> {
+    pub fn start(mut config: Config) -> Result<Self, StartError> {
+        let reloads = Reloads::new(&mut config);
         let address = config.listen.api;
         if config.token.is_none() && !address.ip().is_loopback() {
             return Err(Cause::OpenApi(address).into());
@@ -113,12 +115,16 @@ impl Relay {
         let engine = workers.engine().engine;
         let (running, stopped) = oneshot::channel();
         let port = Port::new(sockets, &config.control);
-        let node = Arc::new(Node::new(registry, workers, durable, data, port, links));
+        let reload = reloads.trigger();
+        let node = Arc::new(Node::new(
+            registry, workers, durable, data, port, links, reloads,
+        ));
         let thread =
             spawn_control(node, listener, config.token, stopped).map_err(Cause::Control)?;
         Ok(Self {
             listen,
             engine,
+            reload,
             running: Some(running),
             thread: Some(thread),
         })
@@ -147,6 +153,11 @@ impl Relay {
     /// Stops the relay, and returns once its threads have ended and its ports are closed.
     pub fn stop(self) {
         drop(self);
+    }
+
+    /// Has the config file applied again. It does not wait for that.
+    pub(crate) fn reload(&self) {
+        self.reload.notify_one();
     }
 
     pub(crate) fn engine(&self) -> EngineKind {
@@ -250,6 +261,7 @@ fn spawn_control(
                 () = api::serve(listener, router) => {}
                 () = node.attend(doorbell) => {}
                 () = node.attend_data() => {}
+                () = node.attend_reloads() => {}
                 _ = port.join_next() => {}
                 _ = stopped => {}
             }

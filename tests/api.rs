@@ -304,6 +304,7 @@ fn a_moved_stream_is_reported_and_follows_only_a_put() {
     relay.expect_dropped("unknown_source", refused);
     b.expect_nothing();
     assert_eq!(relay.metrics().get("mcrelay_source_mismatches_total"), 1);
+    wait_until("the warning", || relay.stderr().contains("seems to"));
     assert_eq!(relay.stderr().matches("seems to come from").count(), 1);
 
     view["video"] = json!(moved.address());
@@ -599,7 +600,7 @@ fn sighup_is_survived_and_sigterm_or_sigint_stops_despite_open_connections() {
             .unwrap();
         relay.signal(Signal::SIGHUP);
         wait_until("the note on SIGHUP", || {
-            relay.stderr().contains("restart is needed")
+            relay.stderr().contains("the config is reloaded")
         });
         relay.api.get("/healthz").expect(200);
         relay.signal(signal);

@@ -141,6 +141,7 @@ pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
         set_aside: node.durable().set_aside().count(),
     }));
     registry.register_collector(Box::new(feedback::Reading::of(node.registry().feedback())));
+    registry.register_collector(Box::new(super::reload::Reading::of(&node)));
     let mut body = String::new();
     text::encode(&mut body, &registry).expect("writing to a string cannot fail");
     ([(header::CONTENT_TYPE, MEDIA_TYPE)], body)

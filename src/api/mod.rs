@@ -1,5 +1,6 @@
 //! The HTTP API. Handlers only translate: every decision is the control plane's.
 
+mod actor;
 mod auth;
 mod call;
 mod data;
@@ -18,6 +19,7 @@ mod parameter_updates;
 mod private_calls;
 mod problem;
 mod receptions;
+mod reload;
 mod sdp;
 mod server;
 mod status;
@@ -97,6 +99,7 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
         .routes(routes!(direct::raise_alert, direct::cancel_alert))
         .routes(routes!(direct::clear_emergency))
         .routes(routes!(status::get_status))
+        .routes(routes!(reload::reload_config))
         .routes(routes!(status::get_health))
         .routes(routes!(metrics::get_metrics))
         .routes(routes!(openapi::get_openapi))
@@ -105,6 +108,7 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
         .merge(page::routes())
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
+        .layer(middleware::from_fn(actor::name))
         .layer(Extension(openapi::finish(description)))
         .with_state(node.clone());
     let gate = Arc::new(auth::Gate {

@@ -49,7 +49,7 @@ impl Problem {
         Self::of_all(status, vec![fault])
     }
 
-    fn of_all(status: StatusCode, faults: Vec<Fault>) -> Self {
+    pub(super) fn of_all(status: StatusCode, faults: Vec<Fault>) -> Self {
         let lines: Vec<_> = faults.iter().map(Fault::to_string).collect();
         let mut errors: Vec<_> = faults.into_iter().map(ProblemFault::from).collect();
         let first = Box::new(errors.first().cloned().unwrap_or_default());

@@ -139,10 +139,12 @@ async fn converse(mut stream: TcpStream, router: Router, activity: Activity) {
     // These fail only on a connection that is already dead, which the first read finds too.
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE_TIMEOUT));
+    let peer = stream.peer_addr().ok().map(super::actor::Peer);
     let router = TowerToHyperService::new(router);
     let service = service_fn(|mut request: Request<_>| {
         activity.touch();
         request.extensions_mut().insert(activity.clone());
+        peer.map(|peer| request.extensions_mut().insert(peer));
         router.call(request).inspect_ok(|response| {
             if response.extensions().get::<Endless>().is_some() {
                 activity.last_used.store(u64::MAX, Relaxed);

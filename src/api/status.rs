@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use super::{NodeState, Problem};
 use crate::config::{Fault, GroupId, MemberId};
-use crate::control::Durable;
+use crate::control::{Durable, Reload};
 use crate::store::WriteError;
 
 /// What runs, and where.
@@ -37,6 +37,9 @@ pub(super) struct Status {
     /// Absent with `persist = false`.
     #[serde(skip_serializing_if = "Option::is_none")]
     store: Option<StoreStatus>,
+    /// The last reload. Absent before the first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reload: Option<Reload>,
 }
 
 /// The most definitions that `set_aside` lists.
@@ -129,6 +132,7 @@ pub(super) async fn get_status(State(node): NodeState) -> Json<Status> {
         members: totals.members,
         transmitters: totals.transmitters,
         store: StoreStatus::of(node.durable()),
+        reload: node.reloads().history().last.clone(),
     })
 }
 

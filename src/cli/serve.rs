@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{info, warn};
+use tracing::info;
 
-use crate::{Config, Relay, sys};
+use crate::{Config, Relay, log, sys};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -18,13 +18,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> ExitCode {
-    // Reporting a failed write would panic, and a closed log must not stop the video.
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-    match serve(args) {
+    let outcome = log::start().map_err(Box::from).and_then(|()| serve(args));
+    log::flush();
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(io::stderr(), "{error}");
@@ -35,6 +31,7 @@ pub fn run(args: Args) -> ExitCode {
 
 fn serve(args: Args) -> Result<(), Box<dyn Error>> {
     let config = args.config.map(Config::load).transpose()?;
+    log::configure(config.as_ref().map(|config| config.log).unwrap_or_default());
     // The text of a large file would otherwise stay resident.
     sys::process::release_freed_memory();
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -48,6 +45,7 @@ fn serve(args: Args) -> Result<(), Box<dyn Error>> {
         let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let mut relay = Relay::start(config.unwrap_or_default())?;
         sys::process::release_freed_memory();
+        log::flush();
         let _ = writeln!(
             io::stdout(),
             "ready api={} video={} audio={} control={} engine={}",
@@ -61,9 +59,7 @@ fn serve(args: Args) -> Result<(), Box<dyn Error>> {
             tokio::select! {
                 _ = terminate.recv() => break "SIGTERM",
                 _ = interrupt.recv() => break "SIGINT",
-                _ = hangup.recv() => {
-                    warn!("SIGHUP ignored: a restart is needed to apply changes to the config file");
-                }
+                _ = hangup.recv() => relay.reload(),
                 () = relay.failure() => return Err("the control thread has failed".into()),
             }
         };

@@ -6,7 +6,7 @@ use std::{
 };
 
 /// The most faults reported for one file or body. Reading stops there.
-pub(super) const MAX_FAULTS: usize = 100;
+pub(crate) const MAX_FAULTS: usize = 100;
 
 /// One thing wrong with a table of the file or with a JSON body.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

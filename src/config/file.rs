@@ -23,8 +23,8 @@ use super::{
 
 /// Bounds the parser's memory. The largest group fits with 1,600 bytes a member.
 const MAX_PIECE_BYTES: usize = 16 << 20;
-const TOP_LEVEL: [&str; 8] = [
-    "listen", "api", "workers", "control", "store", "data", "group", "user",
+const TOP_LEVEL: [&str; 9] = [
+    "listen", "api", "workers", "control", "store", "data", "log", "group", "user",
 ];
 
 pub(super) fn read(document: &str, path: Option<&Path>) -> Result<Config, ConfigError> {
@@ -65,6 +65,7 @@ pub(super) fn read(document: &str, path: Option<&Path>) -> Result<Config, Config
         });
     }
     if reader.faults.is_empty() {
+        config.lines = reader.lines;
         Ok(config)
     } else {
         Err(ConfigError::new(path, reader.faults))
@@ -100,7 +101,7 @@ impl<'a> Table<'a> {
 #[derive(Default)]
 struct Reader<'d> {
     document: &'d str,
-    /// The offsets of the newlines, found when the first fault needs them.
+    /// The offsets of the newlines, found when they are first needed.
     newlines: OnceCell<Vec<u32>>,
     faults: Vec<(Option<usize>, Fault)>,
     /// `None` if `[listen]` is at fault, so that members are not blamed for it.
@@ -113,6 +114,7 @@ struct Reader<'d> {
     members: usize,
     multicasts: Vec<std::net::IpAddr>,
     over_limit: bool,
+    lines: super::Lines,
 }
 
 impl Reader<'_> {
@@ -269,6 +271,7 @@ impl Reader<'_> {
         self.cache_bytes = cache_bytes;
         self.section(root, "control", |control, _| config.control = control);
         self.section(root, "data", |data, _| config.data = data);
+        self.section(root, "log", |log, _| config.log = log);
         self.section(root, "store", |table: StoreTable, faults| {
             match table.resolve(directory) {
                 Ok(store) => config.store = store,
@@ -309,6 +312,7 @@ impl Reader<'_> {
             if first != here {
                 self.duplicate_id(table, "user", user.id.as_str(), first);
             }
+            self.lines.users.push(self.line(here));
             users.push(user);
         }
         users
@@ -344,6 +348,7 @@ impl Reader<'_> {
         let limit = settings.as_ref().map_or(1, |group| group.max_transmitters);
         let direct = self.direct(table, limit);
         let members = self.members(settings.as_ref(), &member_tables);
+        self.lines.groups.push(self.line(table.offset("id")));
         Some(Group {
             settings: settings?,
             members,

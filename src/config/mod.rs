@@ -5,9 +5,10 @@
 //! [`check_group_count`] and [`check_member_count`].
 //!
 //! To add a key, add a field to its struct and a row to `docs/configuration.md`. To add a table,
-//! also read it in `file` and name it in `suggest`.
+//! also read it in `file` and name it in `suggest`. `diff` says whether a reload applies it.
 
 mod data;
+mod diff;
 mod direct;
 pub mod encoding;
 mod fault;
@@ -18,6 +19,7 @@ mod id;
 mod key;
 mod ladder;
 mod listen;
+mod log;
 mod node;
 mod pieces;
 mod rules;
@@ -38,12 +40,14 @@ use std::{
 
 pub use data::DataSettings;
 pub use direct::{Arbitration, Direct};
+pub(crate) use fault::MAX_FAULTS;
 pub use fault::{ConfigError, Fault};
 pub use group::{Group, GroupSettings, Media, Member, Priority, Reception, Role};
 pub use id::{Alias, GroupId, MAX_ID_BYTES, MemberId, Reference};
 pub use key::ControlKey;
 pub use ladder::{AdaptTo, Rung};
 pub use listen::Listen;
+pub use log::{LogFormat, LogLevel, LogSettings};
 pub use node::ControlSettings;
 pub use rules::{
     MAX_GROUP_MEMBERS, MAX_GROUPS, MAX_MEMBERS, check_group_count, check_member_count,
@@ -85,6 +89,9 @@ pub struct Config {
     /// The quotas and timers of messages and files.
     #[doc(hidden)]
     pub data: DataSettings,
+    /// The format and level of the log.
+    #[doc(hidden)]
+    pub log: LogSettings,
     /// The groups, in the order of the file.
     #[doc(hidden)]
     pub groups: Vec<Group>,
@@ -94,6 +101,14 @@ pub struct Config {
     /// The file this was loaded from.
     #[doc(hidden)]
     pub path: Option<PathBuf>,
+    pub(crate) lines: Lines,
+}
+
+/// The line of each group's and each user's `id`, for the faults that only a running relay finds.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Lines {
+    pub groups: Vec<usize>,
+    pub users: Vec<usize>,
 }
 
 impl Config {

@@ -121,6 +121,17 @@ impl Registry {
         let all = merged(present, defined);
         let in_all = self.totals().members - present.len() + all.len();
         config::check_member_count(all.len(), in_all).map_err(Refusal::Full)?;
+        self.check_members(settings, &all, defined)?;
+        Ok(all)
+    }
+
+    /// Whether a group can have `all` these members on this relay, of which `defined` are new.
+    pub(super) fn check_members(
+        &self,
+        settings: &GroupSettings,
+        all: &[Member],
+        defined: &[Member],
+    ) -> Result<(), Refusal> {
         settings.check_size(all.len()).map_err(Refusal::Full)?;
         for member in defined {
             let mut faults = member.faults(self.listen());
@@ -130,12 +141,11 @@ impl Registry {
             }
         }
         // A change of the group's settings can make any member unworkable.
-        for member in &all {
+        for member in all {
             if let Some(fault) = member.video_fault(settings, self.cache_bytes) {
                 return Err(Refusal::Invalid(member.id.clone(), vec![fault]));
             }
         }
-        check_clashes(&all, defined)?;
-        Ok(all)
+        check_clashes(all, defined)
     }
 }

@@ -136,7 +136,7 @@ impl Node {
         edit: impl Future<Output = Result<T, Refusal>> + Send + 'static,
     ) -> Result<T, Refusal> {
         let turn = self.durable().take_turn().await?;
-        let task = tokio::spawn(async move { (edit.await, turn) });
+        let task = tokio::spawn(super::Actor::current().runs(async move { (edit.await, turn) }));
         task.await.map_err(|_| WriteError::Stopped)?.0
     }
 

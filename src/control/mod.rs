@@ -2,6 +2,7 @@
 //! workers. Every operation has taken effect on all workers by the time it returns.
 
 mod adaptation;
+mod audit;
 mod data;
 mod definitions;
 mod direct;
@@ -18,12 +19,14 @@ mod participants;
 mod port;
 mod refusal;
 mod registry;
+mod reload;
 mod set_aside;
 mod sources;
 #[cfg(test)]
 mod tests;
 pub(crate) mod users;
 
+pub(crate) use audit::Actor;
 pub(crate) use data::{Data, DataRefusal, DeferredList, Sent, Upload};
 pub(crate) use definitions::{Defined, Edit};
 pub(crate) use direct::{DirectCounts, Links};
@@ -35,3 +38,4 @@ pub(crate) use node::Node;
 pub(crate) use port::{Counts, Port, Sockets};
 pub(crate) use refusal::Refusal;
 pub(crate) use registry::{Registry, Totals};
+pub(crate) use reload::{Reload, Reloads};

@@ -13,7 +13,7 @@ use tracing::error;
 
 use super::Links;
 use super::events::Events;
-use super::{Data, Durable, Port, Registry};
+use super::{Data, Durable, Port, Registry, Reloads};
 use crate::media::Workers;
 use crate::store::Store;
 use crate::sys::Doorbell;
@@ -31,6 +31,7 @@ pub(crate) struct Node {
     data: Data,
     port: Port,
     links: Links,
+    reloads: Reloads,
     events: Events,
     /// When the registry next has a timer to run.
     deadline: watch::Sender<Option<Instant>>,
@@ -71,6 +72,7 @@ impl Node {
         data: Data,
         port: Port,
         links: Links,
+        reloads: Reloads,
     ) -> Self {
         Self {
             registry: Mutex::new(registry),
@@ -79,6 +81,7 @@ impl Node {
             data,
             port,
             links,
+            reloads,
             events: Events::default(),
             deadline: watch::Sender::new(None),
             started: Instant::now(),
@@ -102,12 +105,9 @@ impl Node {
         self.links.flush(registry);
         registry.send_feedback(&self.workers, Instant::now());
         for report in registry.take_reports() {
-            self.events.publish(
-                report.name,
-                Some(&report.group),
-                report.member.as_ref(),
-                report.data,
-            );
+            let (group, member) = (Some(&report.group), report.member.as_ref());
+            report.by.record(report.name, group, member, &report.data);
+            self.events.publish(report.name, group, member, report.data);
         }
         let deadline = [registry.deadline(), registry.feedback().deadline()];
         let deadline = deadline.into_iter().flatten().min();
@@ -137,6 +137,10 @@ impl Node {
 
     pub fn links(&self) -> &Links {
         &self.links
+    }
+
+    pub fn reloads(&self) -> &Reloads {
+        &self.reloads
     }
 
     pub fn uptime(&self) -> Duration {

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::Actor;
 use super::direct::Outbound;
 use crate::config::{GroupId, Member, MemberId};
 use crate::wire::Dscp;
@@ -25,6 +26,7 @@ pub(crate) struct Report {
     pub group: GroupId,
     pub member: Option<MemberId>,
     pub data: Value,
+    pub by: Actor,
 }
 
 #[derive(Default)]
@@ -54,6 +56,7 @@ impl Outbox {
                 group: group.clone(),
                 member: member.cloned(),
                 data,
+                by: Actor::current(),
             });
         }
     }

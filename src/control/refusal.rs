@@ -4,6 +4,8 @@ use super::Origin;
 use crate::config::{Alias, Fault, GroupId, MemberId};
 use crate::store::WriteError;
 
+const CHANGE_THE_FILE: &str = "change it there, and reload with SIGHUP or `mcrelay ctl reload`";
+
 /// A refused operation has changed nothing.
 #[derive(Debug)]
 pub(crate) enum Refusal {
@@ -60,7 +62,7 @@ impl Refusal {
             Self::DefinedElsewhere(group, origin) => Fault::new(
                 "group",
                 format!("group {:?} is defined in {origin}", group.as_str()),
-                "change it there and restart the relay",
+                CHANGE_THE_FILE,
             ),
             Self::NoUser(user) => Fault::new(
                 "user",
@@ -70,7 +72,7 @@ impl Refusal {
             Self::UserDefinedElsewhere(user, origin) => Fault::new(
                 "user",
                 format!("user {:?} is defined in {origin}", user.as_str()),
-                "change it there and restart the relay",
+                CHANGE_THE_FILE,
             ),
             Self::UnlistedAlias(user, alias) => Fault::new(
                 "alias",

@@ -11,7 +11,7 @@ use super::group::{Changing, Surroundings};
 use super::outbox::{Outgoing, Report};
 use super::participants::Traffic;
 use super::users::{Memberships, Users};
-use super::{Feedback, Group, Origin, Refusal};
+use super::{Actor, Feedback, Group, Origin, Refusal};
 use crate::call::{Definition, Detail, EndCause, Saved, Turn};
 use crate::config::{GroupId, GroupSettings, Listen, Member, MemberId};
 use crate::media::{Notice, Rtcp, Workers};
@@ -275,6 +275,17 @@ impl Registry {
             let _ = self.turn(&id, now, |turn, group| {
                 group.members.iter().for_each(|m| turn.greet(m))
             });
+        }
+        for (id, group) in &self.groups {
+            for request in group.call.arbiter().transmitters() {
+                let data = json!({ "priority": request.priority(), "urgency": request.urgency() });
+                Actor::Start.record(
+                    "transmission_granted",
+                    Some(id),
+                    Some(&request.member),
+                    &data,
+                );
+            }
         }
     }
 

@@ -72,6 +72,11 @@ impl Ledger {
         }
     }
 
+    /// What is stored already stays, even past a lowered quota.
+    pub fn set_settings(&mut self, settings: DataSettings) {
+        self.settings = settings;
+    }
+
     pub fn settings(&self) -> &DataSettings {
         &self.settings
     }

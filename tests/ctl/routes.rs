@@ -9,6 +9,7 @@ use super::{Ctl, Ended};
 /// Each command, and some of what it prints, with runs of spaces as one.
 const TOUR: &[(&str, &str)] = &[
     ("status", "engine sockets"),
+    ("reload", "ok true"),
     ("health", "ok"),
     ("openapi", "\"paths\""),
     ("group set g reception=manual", "reception manual"),

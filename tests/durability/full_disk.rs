@@ -32,6 +32,9 @@ fn live_through_a_full_disk(site: &Site, set_room: impl Fn(&Relay, bool)) {
     relay.api.revoke("g", "viewer");
     relay.api.grant("g", "camera");
     pair.expect_video(&relay);
+    crate::common::wait_until("the log line", || {
+        relay.stderr().contains("cannot be written")
+    });
     assert_eq!(relay.stderr().matches("cannot be written").count(), 1);
 
     crash(relay);

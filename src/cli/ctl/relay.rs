@@ -1,6 +1,7 @@
-//! The relay as a whole: status, health, metrics and the API's description.
+//! The relay as a whole: status, reload, health, metrics and the API's description.
 
 use serde_json::{Map, Value};
+use ureq::http::Method;
 
 use super::{Context, Failure, output};
 
@@ -8,6 +9,8 @@ use super::{Context, Failure, output};
 pub(super) enum Command {
     /// Show the version, engine, addresses and totals
     Status,
+    /// Apply the config file as it is now, as SIGHUP does, and show the outcome
+    Reload,
     /// Exit with 0 if every worker runs
     Health,
     /// Show the counters
@@ -23,6 +26,10 @@ impl Command {
     pub fn run(self, Context { api, out }: &Context) -> Result<(), Failure> {
         match self {
             Self::Status => out.record(&api.get(&["v1", "status"])?),
+            Self::Reload => {
+                let request = api.request(Method::POST, &["v1", "reload"]);
+                out.record(&request.within(None).send()?.json()?)
+            }
             Self::Health => {
                 let health = api.get(&["healthz"])?;
                 out.either(&health, || output::cell(&health["status"]))

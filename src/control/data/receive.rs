@@ -176,8 +176,8 @@ impl Node {
     }
 
     async fn keep_announcing(&self) {
-        let period = Duration::from_secs(self.data().ledger().settings().announce_s);
         loop {
+            let period = Duration::from_secs(self.data().ledger().settings().announce_s);
             sleep(period).await;
             let mut last = None;
             while let Some(user) = self.announce_next(last.as_ref()) {

@@ -207,13 +207,10 @@ impl Node {
         loop {
             // An error belongs to no datagram.
             if let Ok((len, from)) = socket.recv_from(&mut buffer).await {
-                self.links().receive(
-                    &mut self.registry(),
-                    &id,
-                    protocol,
-                    &buffer[..len],
-                    from.ip(),
-                );
+                crate::control::Actor::OffNetwork(from).does(|| {
+                    let registry = &mut self.registry();
+                    (self.links()).receive(registry, &id, protocol, &buffer[..len], from.ip());
+                });
             }
             // Anyone on the link can flood it, and the API must still get its turn.
             yield_now().await;

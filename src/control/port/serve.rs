@@ -13,7 +13,7 @@ use tracing::error;
 
 use super::gate::MAX_DATAGRAM;
 use super::indices::{BLOCK, clock_floor};
-use crate::control::{LogLimit, Node};
+use crate::control::{Actor, LogLimit, Node};
 use crate::store::WriteError;
 use crate::sys::single;
 
@@ -61,7 +61,8 @@ impl Node {
                     let (datagram, local) = (&buffer[..arrival.len], arrival.local.unwrap_or(own));
                     let admitted = self.port().gate().admit(&seats, datagram, local, now);
                     for (group, member, message) in admitted {
-                        registry.receive(&group, &member, &message, now);
+                        Actor::Member(member.clone(), arrival.from)
+                            .does(|| registry.receive(&group, &member, &message, now));
                     }
                 }
                 if Instant::now() >= end {

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::Account;
 use crate::config::{self, Alias, MemberId, User};
-use crate::control::{Defined, Node, Origin, Refusal, Registry};
+use crate::control::{Actor, Defined, Node, Origin, Refusal, Registry};
 use crate::store::{Batch, TokenHash};
 
 pub(crate) enum UserEdit {
@@ -81,8 +81,31 @@ impl Node {
         .await
     }
 
+    /// Gives or takes a profile of the config file. The user keeps its token.
+    pub(in crate::control) fn configure_user(&self, id: MemberId, profile: Option<(User, Origin)>) {
+        let old = self.registry().users.get(&id).cloned().unwrap_or_default();
+        let mut new = Account {
+            profile,
+            ..old.clone()
+        };
+        new.keep_listed(old.active_aliases.clone());
+        if let Some(store) = self.durable().store()
+            && new.active_aliases != old.active_aliases
+        {
+            let mut batch = Batch::default();
+            batch.set_aliases(&id, &new.active_aliases);
+            // Nothing waits for it, since a start drops the unlisted aliases too.
+            drop(store.write(batch));
+        }
+        self.report_account(&id, &old, &new);
+        self.registry().users.replace(id, new);
+    }
+
     fn report_account(&self, id: &MemberId, old: &Account, new: &Account) {
-        let report = |name, data| self.events().publish(name, None, Some(id), data);
+        let report = |name, data| {
+            Actor::current().record(name, None, Some(id), &data);
+            self.events().publish(name, None, Some(id), data);
+        };
         if old.profile != new.profile {
             let change = match outcome(old, new) {
                 Defined::Created => "profile_added",

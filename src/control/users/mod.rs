@@ -124,6 +124,10 @@ impl Users {
         }
     }
 
+    pub fn get(&self, id: &MemberId) -> Option<&Account> {
+        self.accounts.get(id)
+    }
+
     /// In the order of their identifiers.
     pub fn after(&self, after: Option<&str>) -> impl Iterator<Item = (&MemberId, &Account)> {
         let start = after.map_or(Bound::Unbounded, Bound::Excluded);

@@ -1,0 +1,94 @@
+//! Which keys outside the groups and users a running relay can take over.
+//!
+//! Every struct is taken apart without `..`, so that a new key does not compile until it is listed
+//! here. List it as `fixed`, unless a reload applies it.
+
+use super::{Config, ControlSettings, DataSettings, Listen, WorkerSettings};
+
+/// The names of the `fixed` keys in which two values of a table's struct differ.
+macro_rules! changed {
+    ($table:literal, $old:expr, $new:expr, $struct:ident { fixed: $($fixed:ident),+ $(; live: $($live:ident),+)? }) => {{
+        let $struct { $($fixed,)+ $($($live: _,)+)? } = $new;
+        [$((concat!($table, ".", stringify!($fixed)), *$fixed != $old.$fixed)),+]
+    }};
+}
+
+impl Config {
+    /// A copy without what the control plane holds anyway.
+    pub(crate) fn without_definitions(&mut self) -> Self {
+        let groups = std::mem::take(&mut self.groups);
+        let users = std::mem::take(&mut self.users);
+        self.lines = super::Lines::default();
+        let copy = self.clone();
+        (self.groups, self.users) = (groups, users);
+        copy
+    }
+
+    /// The keys in which this differs from `running`, and that only a start reads.
+    pub(crate) fn needs_restart(&self, running: &Self) -> Vec<String> {
+        let Self {
+            listen,
+            token,
+            workers,
+            control,
+            store,
+            data,
+            log: _,
+            groups: _,
+            users: _,
+            path: _,
+            lines: _,
+        } = self;
+        let listen = changed!(
+            "listen",
+            running.listen,
+            listen,
+            Listen {
+                fixed: video,
+                audio,
+                control,
+                api
+            }
+        );
+        let workers = changed!(
+            "workers",
+            running.workers,
+            workers,
+            WorkerSettings {
+                fixed: cores,
+                engine,
+                batch_window_us,
+                segmentation,
+                zero_copy,
+                cache_bytes,
+                join_kbps,
+                split_receivers,
+                max_packet_bytes,
+                packet_buffers,
+                receive_buffer_bytes,
+                send_buffer_bytes
+            }
+        );
+        let control = changed!(
+            "control",
+            running.control,
+            control,
+            ControlSettings {
+                fixed: video_ssrc_field
+            }
+        );
+        let data = changed!("data", running.data, data, DataSettings {
+            fixed: max_transfers, max_queued_transfers, max_transfer_mbps;
+            live: max_store_bytes, max_items, max_items_per_user, expiry_s, announce_s
+        });
+        let both_persist = store.is_some() && running.store.is_some();
+        let others = [
+            ("store.persist", store.is_some() != running.store.is_some()),
+            ("store.path", both_persist && *store != running.store),
+            ("api.token_file", token.is_some() != running.token.is_some()),
+        ];
+        let keys = [&listen[..], &workers, &control, &data, &others].concat();
+        let changed = keys.into_iter().filter(|&(_, differs)| differs);
+        changed.map(|(key, _)| key.into()).collect()
+    }
+}

@@ -1,0 +1,186 @@
+//! Applying a changed config file to the running node.
+//!
+//! The file is parsed on a thread of its own. Then, while no other edit runs, all of it is compared
+//! and checked before any of it is applied. Both steps give way to arbitration as they go.
+
+mod outcome;
+mod plan;
+
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use tokio::sync::{Notify, oneshot};
+use tracing::error;
+
+use super::{Actor, Node, Origin, Refusal};
+use crate::config::{Config, Fault};
+use crate::sys::process;
+pub(crate) use outcome::Reload;
+use outcome::{Faults, ReloadHistory};
+use plan::Plan;
+
+/// How long a reload keeps the control thread, if no single group takes longer.
+const TURN: Duration = Duration::from_micros(500);
+
+pub(crate) struct Reloads {
+    /// What the relay was started with.
+    running: Config,
+    wanted: Arc<Notify>,
+    /// Held from reading the file to reporting, so that an older file never follows a newer one.
+    turn: tokio::sync::Mutex<()>,
+    history: Mutex<ReloadHistory>,
+}
+
+impl Reloads {
+    pub fn new(config: &mut Config) -> Self {
+        Self {
+            running: config.without_definitions(),
+            wanted: Arc::default(),
+            turn: tokio::sync::Mutex::default(),
+            history: Mutex::default(),
+        }
+    }
+
+    /// Notifying one makes a reload begin after that moment.
+    pub fn trigger(&self) -> Arc<Notify> {
+        self.wanted.clone()
+    }
+
+    pub fn history(&self) -> MutexGuard<'_, ReloadHistory> {
+        self.history.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Shares the control thread during long work.
+struct Pace(Instant);
+
+impl Pace {
+    async fn step(&mut self) {
+        if self.0.elapsed() >= TURN {
+            tokio::task::yield_now().await;
+            self.0 = Instant::now();
+        }
+    }
+}
+
+impl Node {
+    /// Reloads on each [`Reloads::trigger`], for as long as the runtime lives.
+    pub async fn attend_reloads(self: &Arc<Self>) {
+        loop {
+            self.reloads().wanted.notified().await;
+            Actor::Signal.runs(self.reload()).await;
+        }
+    }
+
+    /// Once begun it runs to its end, even if the caller goes away.
+    pub async fn reload(self: &Arc<Self>) -> Reload {
+        let (node, actor) = (self.clone(), Actor::current());
+        let task = tokio::spawn(async move {
+            let _turn = node.reloads().turn.lock().await;
+            let outcome = Actor::ConfigFile.runs(node.take_over_file()).await;
+            node.report_reload(&actor, outcome)
+        });
+        task.await.unwrap_or_else(|_| {
+            let fault = Fault::new("", "the reload broke off", "see the log, and try again");
+            self.report_reload(&Actor::current(), Err(vec![(None, fault)]))
+        })
+    }
+
+    /// The number of changes, and the keys that need a restart.
+    async fn take_over_file(self: &Arc<Self>) -> Result<(usize, Vec<String>), Faults> {
+        let Some(path) = self
+            .reloads()
+            .running
+            .path
+            .as_deref()
+            .map(Arc::<Path>::from)
+        else {
+            let cause = "the relay was started without a config file";
+            let fix = "start it with `serve --config FILE`";
+            return Err(vec![(None, Fault::new("", cause, fix))]);
+        };
+        let (config, _in_use) = parse_apart(path.clone()).await?;
+        let (node, origin) = (self.clone(), Origin::Config(Some(path)));
+        let applied = self.in_turn(async move { Ok(node.take_over(&origin, config).await) });
+        applied.await.unwrap_or_else(|refusal: Refusal| {
+            Err(refusal
+                .into_faults()
+                .into_iter()
+                .map(|it| (None, it))
+                .collect())
+        })
+    }
+
+    async fn take_over(
+        &self,
+        origin: &Origin,
+        mut config: Config,
+    ) -> Result<(usize, Vec<String>), Faults> {
+        let mut pace = Pace(Instant::now());
+        let plan = Plan::make(self, origin, &mut config, &mut pace).await?;
+        let mut needs_restart = config.needs_restart(&self.reloads().running);
+        needs_restart.extend(plan.needs_restart);
+        crate::log::configure(config.log);
+        self.data().ledger().set_settings(config.data);
+        let changes = plan.groups.len() + plan.profiles.len();
+        for (id, profile) in plan.profiles {
+            self.configure_user(id, profile.map(|profile| (profile, origin.clone())));
+            pace.step().await;
+        }
+        for change in plan.groups {
+            pace.step().await;
+            for edit in change.edits {
+                if let Err(refusal) = self.registry().edit(origin, edit, Instant::now()) {
+                    error!(?refusal, "a change that the reload had checked was refused");
+                }
+                pace.step().await;
+            }
+        }
+        self.saved().await;
+        if changes > 0 {
+            process::release_freed_memory();
+        }
+        Ok((changes, needs_restart))
+    }
+}
+
+/// Memory goes back to the kernel from the thread that took it, so that thread stays until the
+/// second value is dropped.
+async fn parse_apart(path: Arc<Path>) -> Result<(Config, mpsc::Sender<()>), Faults> {
+    let (parsed, result) = oneshot::channel();
+    let (in_use, done) = mpsc::channel();
+    let parse = move || {
+        process::give_way();
+        let _ = parsed.send(parse(&path));
+        let _ = done.recv();
+        process::release_freed_memory();
+    };
+    let failed = |cause: String| vec![(None, Fault::new("", cause, "try again"))];
+    let spawned = thread::Builder::new().name("reload".into()).spawn(parse);
+    spawned.map_err(|error| failed(format!("cannot start a thread to read it: {error}")))?;
+    let config = (result.await).map_err(|_| failed("reading it broke off".into()))??;
+    Ok((config, in_use))
+}
+
+fn parse(path: &Path) -> Result<Config, Faults> {
+    // Either would read as a valid file without groups, and end every call.
+    let (cause, fix) = match path.metadata() {
+        Ok(file) if !file.is_file() && !file.is_dir() => (
+            "a pipe or a device cannot be read a second time",
+            "start the relay with a regular file",
+        ),
+        Ok(file) if file.is_file() && file.len() == 0 => (
+            "the file is empty, as if it were being written",
+            "reload when it is complete; to remove everything, leave a comment in it",
+        ),
+        _ => {
+            return Config::load(path).map_err(|error| {
+                let faults = error.faults();
+                faults.map(|(line, fault)| (line, fault.clone())).collect()
+            });
+        }
+    };
+    Err(vec![(None, Fault::new("", cause, fix))])
+}
