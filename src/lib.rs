@@ -37,6 +37,7 @@ mod api;
 mod call;
 mod control;
 mod data;
+mod handover;
 mod log;
 mod relay;
 mod store;

@@ -1,36 +1,49 @@
 //! Starting and stopping a whole relay.
 
-use std::io;
-use std::net::{SocketAddr, TcpListener};
-use std::sync::Arc;
-use std::thread::{self, JoinHandle};
-use std::time::Instant;
+mod control;
+mod succession;
 
-use tokio::sync::{Notify, oneshot};
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+use std::{fmt, io, mem};
+
 use tracing::{info, warn};
 
+use self::control::Control;
+pub(crate) use self::succession::StepError;
 use crate::api;
 use crate::config::{self, Config, Listen, Token};
-use crate::control::{Data, Durable, Edit, Links, Node, Origin, Port, Registry, Reloads, Sockets};
+use crate::control::{
+    Data, Durable, Edit, Links, Node, Origin, Port, Records, Registry, Reloads, Sockets,
+};
 use crate::media::{self, EngineKind, Workers};
 use crate::policy::Writer;
 use crate::store;
+use crate::sys::inventory::{InUse, Inventory, Purpose};
 use crate::wire::MediaKind;
-
-/// The most threads that read, write and hash files for the control thread.
-const FILE_THREADS: usize = 16;
 
 /// A running relay: its media workers, and one thread for the control plane and the HTTP API.
 ///
 /// Dropping it stops it. It logs through [`tracing`] and handles no signals.
-#[derive(Debug)]
 pub struct Relay {
     listen: Listen,
-    engine: EngineKind,
-    reload: Arc<Notify>,
-    /// The control thread runs until this is dropped.
-    running: Option<oneshot::Sender<()>>,
-    thread: Option<JoinHandle<io::Result<()>>>,
+    /// `None` while another process is taking over.
+    control: Option<Control>,
+    node: Arc<Node>,
+    listener: Arc<TcpListener>,
+    token: Option<Token>,
+    store: Option<PathBuf>,
+    sockets: InUse,
+}
+
+impl fmt::Debug for Relay {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (f.debug_struct("Relay").field("listen", &self.listen))
+            .field("engine", &self.engine())
+            .finish_non_exhaustive()
+    }
 }
 
 /// Why a relay did not start. Displays the cause and, where there is one, the fix.
@@ -60,6 +73,19 @@ enum Cause {
     Control(io::Error),
 }
 
+impl StartError {
+    pub(crate) fn is_address_in_use(&self) -> bool {
+        match &self.0 {
+            Cause::Api(_, source)
+            | Cause::Port(_, source)
+            | Cause::Media(media::StartError::Bind { source, .. }) => {
+                source.kind() == io::ErrorKind::AddrInUse
+            }
+            _ => false,
+        }
+    }
+}
+
 fn bind_fix(key: &str, error: &io::Error) -> String {
     match error.kind() {
         io::ErrorKind::AddrInUse => {
@@ -71,24 +97,37 @@ fn bind_fix(key: &str, error: &io::Error) -> String {
     }
 }
 
-impl Relay {
-    /// Opens the ports and starts the threads. The configured and the stored groups are in force
-    /// on return.
-    pub fn start(mut config: Config) -> Result<Self, StartError> {
-        let reloads = Reloads::new(&mut config);
+/// A relay as far as it can start while another process runs on its sockets and its store.
+pub(crate) struct Prepared {
+    registry: Registry,
+    workers: Workers,
+    port: Port,
+    links: Links,
+    reloads: Reloads,
+    listener: Arc<TcpListener>,
+    sockets: InUse,
+}
+
+impl Prepared {
+    /// Once it has every socket, it takes the groups and users out of `config`.
+    pub fn open(config: &mut Config, mut inventory: Inventory) -> Result<Self, StartError> {
+        let reloads = Reloads::new(config);
         let address = config.listen.api;
         if config.token.is_none() && !address.ip().is_loopback() {
             return Err(Cause::OpenApi(address).into());
         }
-        let (listener, api) = api::bind(address).map_err(|error| Cause::Api(address, error))?;
+        let bind = || api::bind(address).map(|(listener, _)| listener);
+        let (api, listener) = (inventory.open(Purpose::sole("api"), address, bind))
+            .and_then(|listener| Ok((listener.local_addr()?, listener)))
+            .map_err(|error| Cause::Api(address, error))?;
         // A single socket of each family has its address, or leaves the choice to the kernel.
         let writer = match config.listen.video.len().max(config.listen.audio.len()) {
             1 => Writer::new(),
             _ => Writer::with_routing(crate::sys::socket::source_for),
         };
-        let workers =
-            Workers::start(&config.media_settings(), writer.table()).map_err(Cause::Media)?;
-        let sockets = Sockets::bind(&config.listen.control)
+        let workers = Workers::open(&config.media_settings(), writer.table(), &mut inventory)
+            .map_err(Cause::Media)?;
+        let sockets = Sockets::bind(&config.listen.control, &mut inventory)
             .map_err(|(address, error)| Cause::Port(address, error))?;
         let listen = Listen {
             video: workers.addresses(MediaKind::Video).to_vec(),
@@ -96,38 +135,72 @@ impl Relay {
             control: sockets.addresses().to_vec(),
             api,
         };
-        let links = Links::join(&config).map_err(|(address, error)| Cause::Link(address, error))?;
-        let mut registry = Registry::new(listen.clone(), config.workers.cache_bytes, writer);
-        let origin = Origin::Config(config.path.map(Arc::from));
-        registry.users.configure(&origin, config.users);
+        let links = Links::join(config, &mut inventory)
+            .map_err(|(address, error)| Cause::Link(address, error))?;
+        let mut registry = Registry::new(listen, config.workers.cache_bytes, writer);
+        let origin = Origin::Config(config.path.as_deref().map(Arc::from));
+        registry
+            .users
+            .configure(&origin, mem::take(&mut config.users));
         registry.hold();
-        for group in config.groups {
+        for group in mem::take(&mut config.groups) {
             load(&mut registry, &origin, group)?;
         }
-        let (durable, items) = match &config.store {
-            Some(path) => Durable::open(path, &mut registry).map_err(Cause::Store)?,
-            None => Default::default(),
+        Ok(Self {
+            registry,
+            workers,
+            port: Port::new(sockets, &config.control),
+            links,
+            reloads,
+            listener,
+            sockets: inventory.finish(),
+        })
+    }
+
+    /// Adds what the store holds, or without one an earlier process's `records`, and builds the
+    /// table. The control plane waits for [`Relay::open_control`].
+    pub fn load(self, config: Config, records: Option<Records>) -> Result<Relay, StartError> {
+        let Self {
+            mut registry,
+            workers,
+            port,
+            links,
+            reloads,
+            listener,
+            sockets,
+        } = self;
+        let (durable, items) = match (&config.store, records) {
+            (Some(path), _) => Durable::open(path, &mut registry).map_err(Cause::Store)?,
+            (None, Some(records)) => Durable::inherit(records, &mut registry),
+            (None, None) => Default::default(),
         };
         let data = Data::open(config.data, durable.store(), items).map_err(Cause::Files)?;
         registry.open(Instant::now());
         durable.settle(&mut registry);
         log_start(&workers, &registry);
-        let engine = workers.engine().engine;
-        let (running, stopped) = oneshot::channel();
-        let port = Port::new(sockets, &config.control);
-        let reload = reloads.trigger();
-        let node = Arc::new(Node::new(
-            registry, workers, durable, data, port, links, reloads,
-        ));
-        let thread =
-            spawn_control(node, listener, config.token, stopped).map_err(Cause::Control)?;
-        Ok(Self {
-            listen,
-            engine,
-            reload,
-            running: Some(running),
-            thread: Some(thread),
-        })
+        let mut relay = Relay {
+            listen: registry.listen().clone(),
+            control: None,
+            node: Arc::new(Node::new(
+                registry, workers, durable, data, port, links, reloads,
+            )),
+            listener,
+            token: config.token,
+            store: config.store,
+            sockets,
+        };
+        relay.control = Some(relay.spawn_control().map_err(Cause::Control)?);
+        Ok(relay)
+    }
+}
+
+impl Relay {
+    /// Opens the ports and starts the threads. The configured and the stored groups are in force
+    /// on return.
+    pub fn start(mut config: Config) -> Result<Self, StartError> {
+        let mut relay = Prepared::open(&mut config, Inventory::default())?.load(config, None)?;
+        relay.open_control();
+        Ok(relay)
     }
 
     /// The first address that video arrives at, with the port as bound.
@@ -157,28 +230,19 @@ impl Relay {
 
     /// Has the config file applied again. It does not wait for that.
     pub(crate) fn reload(&self) {
-        self.reload.notify_one();
+        self.node.reloads().trigger().notify_one();
     }
 
     pub(crate) fn engine(&self) -> EngineKind {
-        self.engine
-    }
-
-    /// Resolves if the control thread dies, which takes the workers with it.
-    pub(crate) async fn failure(&mut self) {
-        if let Some(running) = &mut self.running {
-            running.closed().await;
-        }
+        self.node.workers().engine().engine
     }
 }
 
 impl Drop for Relay {
     fn drop(&mut self) {
-        self.running = None;
-        if let Some(thread) = self.thread.take() {
-            // A panic there has been reported already.
-            let _ = thread.join();
-        }
+        self.control = None;
+        // What they hold is sent, and the rest waits for a process that may inherit the sockets.
+        self.node.workers().pause();
     }
 }
 
@@ -232,48 +296,5 @@ fn log_start(workers: &Workers, registry: &Registry) {
     );
     for warning in workers.warnings() {
         warn!("{warning}");
-    }
-}
-
-fn spawn_control(
-    node: Arc<Node>,
-    listener: TcpListener,
-    token: Option<Token>,
-    stopped: oneshot::Receiver<()>,
-) -> io::Result<JoinHandle<io::Result<()>>> {
-    // The runtime lives wholly on its thread: dropping one panics inside a caller's async code.
-    let (report, ready) = std::sync::mpsc::channel();
-    let run = move || -> io::Result<()> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .thread_name("files")
-            .max_blocking_threads(FILE_THREADS)
-            .on_thread_start(crate::sys::process::give_way)
-            .build()?;
-        runtime.block_on(async {
-            let listener = tokio::net::TcpListener::from_std(listener)?;
-            let mut port = node.open_port().await?;
-            node.open_links(&mut port)?;
-            let doorbell = node.doorbell()?;
-            let router = api::router(node.clone(), token);
-            let _ = report.send(());
-            tokio::select! {
-                () = api::serve(listener, router) => {}
-                () = node.attend(doorbell) => {}
-                () = node.attend_data() => {}
-                () = node.attend_reloads() => {}
-                _ = port.join_next() => {}
-                _ = stopped => {}
-            }
-            Ok(())
-        })
-    };
-    let thread = thread::Builder::new().name("control".into()).spawn(run)?;
-    match ready.recv() {
-        Ok(()) => Ok(thread),
-        Err(_) => match thread.join() {
-            Ok(Err(error)) => Err(error),
-            _ => Err(io::Error::other("it panicked")),
-        },
     }
 }

@@ -5,6 +5,7 @@ mod auth;
 mod call;
 mod data;
 mod direct;
+mod drain;
 mod events;
 mod explain;
 mod extract;
@@ -37,6 +38,7 @@ use crate::config::{Fault, Token};
 use crate::control::{Defined, Node};
 use problem::Problem;
 
+pub(crate) use drain::Drain;
 pub(crate) use server::{MAX_CONNECTIONS, bind, serve};
 
 type NodeState = axum::extract::State<Arc<Node>>;

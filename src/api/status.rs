@@ -17,6 +17,8 @@ use crate::store::WriteError;
 #[derive(Serialize, ToSchema)]
 pub(super) struct Status {
     version: &'static str,
+    /// The process, which changes with an upgrade.
+    pid: u32,
     uptime_seconds: u64,
     /// `io_uring` or `sockets`.
     engine: &'static str,
@@ -115,6 +117,7 @@ pub(super) async fn get_status(State(node): NodeState) -> Json<Status> {
         .collect();
     Json(Status {
         version: env!("CARGO_PKG_VERSION"),
+        pid: std::process::id(),
         uptime_seconds: node.uptime().as_secs(),
         engine: report.engine.as_str(),
         engine_reason: report.reason.clone(),

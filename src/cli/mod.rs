@@ -6,6 +6,7 @@ mod ctl;
 mod demo;
 mod doctor;
 pub mod http;
+mod pid_file;
 pub mod serve;
 
 use std::process::ExitCode;

@@ -2,19 +2,32 @@
 
 use std::error::Error;
 use std::io::{self, Write};
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::info;
+use tokio::time::sleep;
+use tracing::{error, info, warn};
 
+use super::pid_file::PidFile;
+use crate::handover::systemd::{self, Watchdog};
+use crate::handover::{self, Predecessor, Program};
 use crate::{Config, Relay, log, sys};
+
+/// How often the store is tried, if a failed upgrade has left it out of reach.
+const THAW_RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The config file; without one the relay listens on loopback and has no groups
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Keep the process id in this file; it changes when SIGUSR2 upgrades the relay
+    #[arg(long, value_name = "FILE")]
+    pid_file: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> ExitCode {
@@ -30,41 +43,130 @@ pub fn run(args: Args) -> ExitCode {
 }
 
 fn serve(args: Args) -> Result<(), Box<dyn Error>> {
-    let config = args.config.map(Config::load).transpose()?;
-    log::configure(config.as_ref().map(|config| config.log).unwrap_or_default());
+    let kept = sys::descriptors::from_systemd()
+        .map_err(|error| format!("cannot take the sockets in LISTEN_FDS: {error}"))?;
+    let (program, pid_file) = (Program::of_this_process(), PidFile(args.pid_file));
+    let config = args.config.as_ref().map(Config::load).transpose();
+    let config = config.map(Option::unwrap_or_default).map_err(Box::from);
+    log::configure(
+        config
+            .as_ref()
+            .map(|it: &Config| it.log)
+            .unwrap_or_default(),
+    );
     // The text of a large file would otherwise stay resident.
     sys::process::release_freed_memory();
     let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_io()
+        .enable_all()
         .build()?;
     runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut hangup = signal(SignalKind::hangup())?;
+        let mut upgrade = signal(SignalKind::user_defined2())?;
         // Unhandled, this would kill a relay whose store has reached `ulimit -f`.
         let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-        let mut relay = Relay::start(config.unwrap_or_default())?;
-        sys::process::release_freed_memory();
-        log::flush();
-        let _ = writeln!(
-            io::stdout(),
-            "ready api={} video={} audio={} control={} engine={}",
-            relay.api_address(),
-            relay.video_address(),
-            relay.audio_address(),
-            relay.control_address(),
-            relay.engine().as_str(),
-        );
-        let cause = loop {
+        let mut relay = start(config, kept, &pid_file).await?;
+        let mut watchdog = Watchdog::of_this_process();
+        let mut stop = std::pin::pin!(async {
             tokio::select! {
-                _ = terminate.recv() => break "SIGTERM",
-                _ = interrupt.recv() => break "SIGINT",
-                _ = hangup.recv() => relay.reload(),
+                _ = terminate.recv() => "SIGTERM",
+                _ = interrupt.recv() => "SIGINT",
+            }
+        });
+        let mut thaw_retry = std::pin::pin!(sleep(THAW_RETRY));
+        let cause = loop {
+            let is_frozen = relay.is_frozen();
+            tokio::select! {
+                cause = &mut stop => break cause,
+                _ = hangup.recv(), if !is_frozen => relay.reload(),
+                _ = upgrade.recv(), if !is_frozen => {
+                    info!("upgrading on SIGUSR2 to {}", program.path().display());
+                    systemd::reloading("upgrading");
+                    let outcome = tokio::select! {
+                        cause = &mut stop => break cause,
+                        outcome = handover::hand_over(&mut relay, &program, &mut watchdog) => outcome,
+                    };
+                    match outcome {
+                        Ok(pid) => {
+                            systemd::handed_over(pid);
+                            // The new process may have read the file before this change to it.
+                            if hangup.recv().now_or_never().is_some() {
+                                sys::process::hang_up(pid);
+                            }
+                            info!("handed over to process {pid}");
+                            return Ok(());
+                        }
+                        Err(cause) => carry_on(&mut relay, &pid_file, &cause.to_string()),
+                    }
+                }
+                () = &mut thaw_retry, if is_frozen => {
+                    thaw(&mut relay);
+                    thaw_retry.set(sleep(THAW_RETRY));
+                }
+                () = watchdog.due(), if !is_frozen => Watchdog::feed(&relay),
                 () = relay.failure() => return Err("the control thread has failed".into()),
             }
         };
+        systemd::stopping();
+        pid_file.remove();
         relay.stop();
         info!("stopped on {cause}");
         Ok(())
     })
+}
+
+/// Starts afresh or takes over from the process that started this one, and says that it is ready.
+async fn start(
+    config: Result<Config, Box<dyn Error>>,
+    kept: Vec<(String, OwnedFd)>,
+    pid_file: &PidFile,
+) -> Result<Relay, Box<dyn Error>> {
+    let mut predecessor = Predecessor::of_this_process()?;
+    let attempt = async {
+        let started = match &mut predecessor {
+            Some(predecessor) => predecessor.take_over(config?).await?,
+            None => systemd::start(config?, kept).await?,
+        };
+        pid_file.write()?;
+        Ok::<_, Box<dyn Error>>(started)
+    };
+    let outcome = attempt.await;
+    match (predecessor, &outcome) {
+        (Some(predecessor), Ok(_)) => predecessor.dismiss().await,
+        (Some(predecessor), Err(cause)) => predecessor.give_up(cause.to_string()).await,
+        (None, _) => {}
+    }
+    let (mut relay, inherited) = outcome?;
+    relay.open_control();
+    systemd::keep_sockets(&relay, &inherited);
+    sys::process::release_freed_memory();
+    log::flush();
+    let _ = writeln!(
+        io::stdout(),
+        "ready api={} video={} audio={} control={} engine={}",
+        relay.api_address(),
+        relay.video_address(),
+        relay.audio_address(),
+        relay.control_address(),
+        relay.engine().as_str(),
+    );
+    systemd::ready("relaying");
+    Ok(relay)
+}
+
+/// Takes everything back after an upgrade that failed.
+fn carry_on(relay: &mut Relay, pid_file: &PidFile, cause: &str) {
+    thaw(relay);
+    if let Err(error) = pid_file.write() {
+        warn!("{error}");
+    }
+    error!("the upgrade failed, and this process carries on: {cause}");
+    systemd::ready(&format!("relaying; the last upgrade failed: {cause}"));
+}
+
+fn thaw(relay: &mut Relay) {
+    if let Err(cause) = relay.thaw() {
+        error!("streams go on, but the API and transmission control are down: {cause}");
+    }
 }

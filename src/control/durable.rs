@@ -7,16 +7,17 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use serde::de::IgnoredAny;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 
 use super::definitions::Checked;
 use super::set_aside::SetAside;
-use super::{Defined, Edit, Node, Origin, Refusal, Registry};
+use super::{Defined, Edit, Node, Origin, Records, Refusal, Registry};
 use crate::call::Saved;
 use crate::config::GroupId;
 use crate::data::{ItemId, Record};
-use crate::store::{Batch, OpenError, PATIENCE, Store, WriteError};
+use crate::store::{Batch, Contents, OpenError, PATIENCE, Store, WriteError};
 
 /// The default keeps nothing, for `persist = false`.
 #[derive(Default)]
@@ -43,6 +44,19 @@ impl Durable {
         registry: &mut Registry,
     ) -> Result<(Self, BTreeMap<ItemId, Record>), OpenError> {
         let (store, contents) = Store::open(path)?;
+        Ok(Self::restore(Some(store), contents, registry))
+    }
+
+    /// Like [`open`](Self::open) for a relay without a store, with what an earlier process had.
+    pub fn inherit(records: Records, registry: &mut Registry) -> (Self, BTreeMap<ItemId, Record>) {
+        Self::restore(None, records.into(), registry)
+    }
+
+    fn restore(
+        store: Option<Store>,
+        contents: Contents<Saved>,
+        registry: &mut Registry,
+    ) -> (Self, BTreeMap<ItemId, Record>) {
         let (mut set_aside, now) = (SetAside::default(), Instant::now());
         for group in contents.groups.into_values() {
             set_aside.load(registry, group, now);
@@ -54,18 +68,42 @@ impl Durable {
             if registry.group(&id).is_ok() {
                 registry.restore(&id, saved, age, now);
                 calling.insert(id);
-            } else {
+            } else if let Some(store) = &store {
                 store.refresh_call(&id, None::<&Saved>);
             }
         }
         let durable = Self {
-            store: Some(store),
+            store,
             turn: Arc::default(),
             set_aside: Mutex::new(set_aside),
             calling: Mutex::new(calling),
             counters: Mutex::new(contents.counters),
         };
-        Ok((durable, contents.data))
+        (durable, contents.data)
+    }
+
+    /// Writes what is left and frees the store for another process. Nothing may change until
+    /// [`reopen`](Self::reopen).
+    pub(super) fn close(&mut self) {
+        self.store = None;
+    }
+
+    /// Takes the store back from a process that failed to take over. That one may have reserved
+    /// numbers, and stored the calls as its own config left them.
+    pub(super) fn reopen(&mut self, path: &Path, registry: &Registry) -> Result<(), OpenError> {
+        let (store, contents) = Store::open::<IgnoredAny>(path)?;
+        let mut calling = HashSet::new();
+        for (id, saved) in registry.calls(Instant::now()) {
+            store.refresh_call(&id, Some(&saved));
+            calling.insert(id);
+        }
+        for (id, ..) in contents.calls.iter().filter(|it| !calling.contains(&it.0)) {
+            store.refresh_call(id, None::<&Saved>);
+        }
+        self.store = Some(store);
+        self.calling = Mutex::new(calling);
+        self.counters = Mutex::new(contents.counters);
+        Ok(())
     }
 
     /// Stores the calls as the start has left them.
@@ -128,6 +166,12 @@ impl Node {
         let node = self.clone();
         self.in_turn(async move { node.define_in_turn(edit).await })
             .await
+    }
+
+    /// Waits until no edit is between the store and the registry. That holds until the caller's
+    /// next `await`.
+    pub async fn finish_edits(&self) {
+        let _ = self.durable().take_turn().await;
     }
 
     /// Runs `edit` to its end, while no other edit runs.

@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::{Deref, DerefMut};
 use std::os::fd::OwnedFd;
+use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -13,9 +14,9 @@ use tracing::error;
 
 use super::Links;
 use super::events::Events;
-use super::{Data, Durable, Port, Registry, Reloads};
+use super::{Bookmarks, Data, Durable, Port, Registry, Reloads};
 use crate::media::Workers;
-use crate::store::Store;
+use crate::store::{OpenError, Store};
 use crate::sys::Doorbell;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -113,6 +114,22 @@ impl Node {
         let deadline = deadline.into_iter().flatten().min();
         self.deadline
             .send_if_modified(|known| std::mem::replace(known, deadline) != deadline);
+    }
+
+    /// Frees the store for another process.
+    pub fn close_store(&mut self) {
+        self.durable.close();
+    }
+
+    pub fn reopen_store(&mut self, path: &Path) -> Result<(), OpenError> {
+        let registry = self.registry.lock().unwrap_or_else(PoisonError::into_inner);
+        self.durable.reopen(path, &registry)
+    }
+
+    /// Continues the continuous streams, without yet sending what the start has to tell members.
+    pub fn open_at(&self, bookmarks: Bookmarks) {
+        let registry = self.registry.lock().unwrap_or_else(PoisonError::into_inner);
+        registry.open_at(bookmarks);
     }
 
     pub fn workers(&self) -> &Workers {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::ops::Bound;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::json;
@@ -15,7 +16,7 @@ use super::{Actor, Feedback, Group, Origin, Refusal};
 use crate::call::{Definition, Detail, EndCause, Saved, Turn};
 use crate::config::{GroupId, GroupSettings, Listen, Member, MemberId};
 use crate::media::{Notice, Rtcp, Workers};
-use crate::policy::{GrantId, GroupKey, MAX_GRANTS, Writer};
+use crate::policy::{GrantId, GroupKey, MAX_GRANTS, Splice, Writer};
 use crate::wire::MediaKind;
 use crate::wire::mcv::Message;
 
@@ -287,6 +288,10 @@ impl Registry {
                 );
             }
         }
+    }
+
+    pub(super) fn splices(&self, group: &Group) -> Option<&[Arc<Splice>; 2]> {
+        self.writer.splices(group.key)
     }
 
     /// Frees the policy entries that the workers have let go of.

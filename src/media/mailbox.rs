@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crossbeam::queue::ArrayQueue;
 
 use super::fan_out::Share;
+use super::pause::Brake;
 use super::split::{LOANS, Loan};
 use crate::policy::GrantId;
 use crate::sys::Doorbell;
@@ -35,6 +36,7 @@ impl Retransmission {
 
 pub(super) struct Mailbox {
     pub doorbell: Doorbell,
+    pub brake: Brake,
     pub shares: ArrayQueue<(Arc<Loan>, Share)>,
     pub retransmissions: ArrayQueue<Retransmission>,
 }
@@ -43,6 +45,7 @@ impl Mailbox {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
             doorbell: Doorbell::new()?,
+            brake: Brake::default(),
             shares: ArrayQueue::new(LOANS),
             retransmissions: ArrayQueue::new(ORDERS),
         })

@@ -11,6 +11,7 @@ mod ingress;
 mod loop_guard;
 mod mailbox;
 mod notice;
+mod pause;
 mod ports;
 mod repair;
 mod residence;

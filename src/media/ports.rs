@@ -7,8 +7,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Settings, StartError};
+use crate::sys::inventory::{Inventory, Purpose};
 use crate::sys::socket::{self, Options, is_dual};
-use crate::sys::steer;
+use crate::sys::{can_steer, steer};
 use crate::wire::{Dscp, MediaKind};
 
 /// The most sockets that one worker opens on one port.
@@ -22,6 +23,14 @@ pub(super) enum Channel {
     /// It may carry RTCP too (RFC 5761).
     Rtp,
     Rtcp,
+}
+
+/// What a port's sockets are called when they pass to another process.
+fn role(kind: MediaKind, channel: Channel) -> String {
+    match channel {
+        Channel::Rtp => format!("{}-rtp", kind.as_str()),
+        Channel::Rtcp => format!("{}-rtcp", kind.as_str()),
+    }
 }
 
 /// One worker's sockets on one address and port: the first receives, and any others send.
@@ -108,16 +117,37 @@ impl Ports {
         self.port(socket).senders.len()
     }
 
+    /// Deals what arrives at each port among that many workers.
+    pub fn steer(&self, workers: usize) {
+        for port in self.ports.iter().filter(|port| port.multicast().is_none()) {
+            // Where this fails, it failed at the start, and the workers read every socket.
+            let _ = steer(&self.sockets[port.receiving], workers as u32);
+        }
+    }
+
+    /// Undoes what another process may have set: its workers cut sends into segments, and with
+    /// another number of workers a socket changes between receiving and sending.
+    pub fn reset(&self) {
+        for (index, socket) in self.sockets.iter().enumerate() {
+            // A kernel that refuses one of these has refused it to the other process too.
+            let _ = socket::set_segment_len(socket, 0);
+            let _ = match self.port(index).receiving == index {
+                true => socket::allow_fragments(socket),
+                false => socket::forbid_fragments(socket),
+            };
+        }
+    }
+
     fn add(
         &mut self,
         kind: MediaKind,
         channel: Channel,
         address: SocketAddr,
-        set: Vec<UdpSocket>,
+        set: Vec<Arc<UdpSocket>>,
         is_steered: bool,
     ) {
         let receiving = self.sockets.len();
-        self.sockets.extend(set.into_iter().map(Arc::new));
+        self.sockets.extend(set);
         let end = self.sockets.len();
         self.port_of_socket.resize(end, self.ports.len());
         self.listening
@@ -140,9 +170,11 @@ pub(super) struct Bound {
     /// The RTP addresses of each kind, in the order configured.
     pub addresses: [Vec<SocketAddr>; 2],
     pub warnings: Vec<String>,
+    /// Another process may still be reading, so steering has to wait for [`Ports::steer`].
+    is_shared: bool,
 }
 
-pub(super) fn bind(settings: &Settings) -> Result<Bound, StartError> {
+pub(super) fn bind(settings: &Settings, inventory: &mut Inventory) -> Result<Bound, StartError> {
     let options = Options {
         receive_buffer_bytes: settings.receive_buffer_bytes,
         send_buffer_bytes: settings.send_buffer_bytes,
@@ -152,17 +184,19 @@ pub(super) fn bind(settings: &Settings) -> Result<Bound, StartError> {
         workers: vec![Ports::default(); settings.cores.len()],
         addresses: Default::default(),
         warnings: Vec::new(),
+        is_shared: inventory.has_spare(),
     };
     for (kind, configured) in MediaKind::ALL
         .into_iter()
         .zip([&settings.video, &settings.audio])
     {
         for &address in configured {
-            let firsts = claim(kind, address, is_dual(address, configured), options)?;
+            let dual = is_dual(address, configured);
+            let firsts = claim(kind, address, dual, options, inventory)?;
             bound.addresses[kind as usize].push(firsts[0].1);
             for (channel, address, first) in firsts {
                 bound
-                    .share(kind, channel, address, first, options)
+                    .share(kind, channel, first, options, inventory)
                     .map_err(|source| StartError::bind(kind, channel, address, source))?;
             }
         }
@@ -171,11 +205,16 @@ pub(super) fn bind(settings: &Settings) -> Result<Bound, StartError> {
         for (kind, multicast) in MediaKind::ALL.into_iter().zip(*media) {
             // Any worker may send there, but each packet must reach only one.
             let listener = group % bound.workers.len();
+            let role = format!("{}-multicast-{}", kind.as_str(), multicast.interface);
             for (worker, ports) in bound.workers.iter_mut().enumerate() {
-                let socket = socket::bind_multicast(multicast, worker == listener, 1, options)
-                    .map_err(|source| {
-                        StartError::bind(kind, Channel::Rtp, multicast.address, source)
-                    })?;
+                let bind = || socket::bind_multicast(multicast, worker == listener, 1, options);
+                let socket = match worker == listener {
+                    true => inventory.open(Purpose::sole(&role), multicast.address, bind),
+                    false => bind().map(Arc::new),
+                };
+                let socket = socket.map_err(|source| {
+                    StartError::bind(kind, Channel::Rtp, multicast.address, source)
+                })?;
                 ports.add(kind, Channel::Rtp, multicast.address, vec![socket], true);
             }
         }
@@ -207,10 +246,12 @@ fn claim(
     address: SocketAddr,
     dual: bool,
     options: Options,
+    inventory: &mut Inventory,
 ) -> Result<Vec<Claimed>, StartError> {
-    let attempt = || {
-        let bind = |channel, address| {
-            socket::bind_first(address, options)
+    let mut attempt = || {
+        let mut bind = |channel, address| {
+            (inventory.take(Purpose::sole(&role(kind, channel)), address))
+                .map_or_else(|| socket::bind_first(address, options), Ok)
                 .and_then(|socket| Ok((channel, socket.local_addr()?, socket)))
                 .map_err(|source| StartError::bind(kind, channel, address, source))
         };
@@ -246,10 +287,14 @@ impl Bound {
         &mut self,
         kind: MediaKind,
         channel: Channel,
-        address: SocketAddr,
         first: UdpSocket,
         options: Options,
+        inventory: &mut Inventory,
     ) -> io::Result<()> {
+        let (role, address) = (&role(kind, channel), first.local_addr()?);
+        let first = inventory.keep(Purpose::sole(role), first)?;
+        // An inherited socket has the sizes of an earlier config.
+        socket::size_buffers(&first, options)?;
         let (receive_bytes, send_bytes) = socket::buffer_bytes(&first)?;
         let senders = match channel {
             Channel::Rtp => sockets_per_port(options.send_buffer_bytes, send_bytes),
@@ -263,17 +308,30 @@ impl Bound {
             ));
         }
         // Steering counts sockets in the order they were bound, so all that receive come first.
+        let mut place = 0;
+        let mut sibling = |is_sender| {
+            place += 1;
+            let socket = inventory.open(Purpose { role, place }, address, || {
+                let socket = socket::bind_sibling(address, options)?;
+                if is_sender {
+                    socket::forbid_fragments(&socket)?;
+                }
+                Ok(socket)
+            })?;
+            socket::size_buffers(&socket, options).map(|()| socket)
+        };
         let mut sets = vec![vec![first]];
         for _ in 1..self.workers.len() {
-            sets.push(vec![socket::bind_sibling(address, options)?]);
+            sets.push(vec![sibling(false)?]);
         }
         // Without steering the kernel hashes over the senders too, and workers must read them all.
-        let is_steered = steer(&sets[0][0], sets.len() as u32).is_ok();
+        let is_steered = match self.is_shared {
+            true => can_steer(),
+            false => steer(&sets[0][0], sets.len() as u32).is_ok(),
+        };
         for (ports, mut set) in self.workers.iter_mut().zip(sets) {
             for _ in 0..senders {
-                let sender = socket::bind_sibling(address, options)?;
-                socket::forbid_fragments(&sender)?;
-                set.push(sender);
+                set.push(sibling(true)?);
             }
             ports.add(kind, channel, address, set, is_steered);
         }

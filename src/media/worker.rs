@@ -39,6 +39,11 @@ impl<E: Engine> Worker<'_, E> {
         let mut arrivals = Vec::with_capacity(MAX_ARRIVALS);
         let mut wake_at: Option<Time> = None;
         while !stop.load(Ordering::Acquire) {
+            if self.mailbox.brake.is_applied() {
+                self.pause(stop, &mut arrivals)?;
+                wake_at = Some(self.clock.now());
+                continue;
+            }
             let timeout = wake_at.map(|at| at.since(self.clock.now()));
             let engine = &mut self.fan_out.link.engine;
             engine.receive(&mut self.pool, timeout, &mut arrivals)?;
@@ -65,7 +70,7 @@ impl<E: Engine> Worker<'_, E> {
         self.send_ready()
     }
 
-    fn relay(&mut self, datagram: &Datagram, now: Time) -> io::Result<()> {
+    pub(super) fn relay(&mut self, datagram: &Datagram, now: Time) -> io::Result<()> {
         self.counters.received.add(1);
         self.counters.received_bytes.add(datagram.bytes.len());
         let port = self.fan_out.link.ports.port(datagram.socket);
@@ -113,7 +118,7 @@ impl<E: Engine> Worker<'_, E> {
         Ok(())
     }
 
-    fn send_ready(&mut self) -> io::Result<()> {
+    pub(super) fn send_ready(&mut self) -> io::Result<()> {
         while let Some(Run {
             route,
             from,
@@ -206,7 +211,7 @@ impl<E: Engine> Worker<'_, E> {
     }
 
     /// Sends the shares that wait now. Any that come meanwhile ring the doorbell again.
-    fn send_borrowed(&mut self) -> io::Result<()> {
+    pub(super) fn send_borrowed(&mut self) -> io::Result<()> {
         for _ in 0..self.splitter.waiting() {
             let Some((loan, share)) = self.splitter.borrow() else {
                 break;

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use crossbeam::utils::CachePadded;
 use hdrhistogram::Histogram;
@@ -25,8 +26,12 @@ use super::worker::Worker;
 use super::{DropReason, EngineKind, EngineReport, Notice, Settings, WorkerCounters, engine};
 use super::{Rtcp, WorkerId};
 use crate::policy::{GrantId, Table};
+use crate::sys::inventory::Inventory;
 use crate::sys::{self, BufferPool, Engine, Mmsg, Ring};
 use crate::wire::MediaKind;
+
+/// The longest wait for the workers to pause. Those that have paused relay nothing meanwhile.
+const PAUSE_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -72,8 +77,8 @@ pub struct Workers {
     handles: Vec<Handle>,
     notices: Arc<Notices>,
     reserve: Arc<Reserve>,
-    /// The first worker's, whose receiving sockets also carry the control plane's RTCP.
-    ports: Ports,
+    /// Each worker's. The first one's receiving sockets also carry the control plane's RTCP.
+    ports: Vec<Ports>,
     addresses: [Vec<SocketAddr>; 2],
     engine: EngineReport,
     warnings: Vec<String>,
@@ -82,12 +87,24 @@ pub struct Workers {
 
 impl Workers {
     pub fn start(settings: &Settings, table: Arc<Table>) -> Result<Self, StartError> {
+        Self::open(settings, table, &mut Inventory::default())
+    }
+
+    /// With inherited sockets they start paused: packets may wait there that `table` is not ready
+    /// for, or another process may still be reading them.
+    pub(crate) fn open(
+        settings: &Settings,
+        table: Arc<Table>,
+        inventory: &mut Inventory,
+    ) -> Result<Self, StartError> {
+        let is_paused = inventory.has_spare();
         sys::process::raise_file_limit();
         let ports::Bound {
             workers,
             addresses,
             mut warnings,
-        } = ports::bind(settings)?;
+            ..
+        } = ports::bind(settings, inventory)?;
         let mut settings = settings.clone();
         if settings.segmentation
             && let Some(socket) = workers.iter().flat_map(|ports| &ports.sockets).next()
@@ -116,6 +133,9 @@ impl Workers {
             mailboxes,
             clock: Clock::start(),
         };
+        if is_paused {
+            (crew.mailboxes.iter()).for_each(|mailbox| mailbox.brake.apply());
+        }
         let spawn_all = |engine| {
             let places = workers.iter().enumerate();
             places
@@ -135,16 +155,61 @@ impl Workers {
             reason,
             segmentation: crew.settings.segmentation,
         };
-        Ok(Self {
+        let workers = Self {
             handles,
             clock: crew.clock,
             notices: crew.notices,
             reserve: crew.reserve,
-            ports: workers.into_iter().next().unwrap_or_default(),
+            ports: workers,
             addresses,
             engine,
             warnings,
-        })
+        };
+        if is_paused && !workers.pause() {
+            return Err(StartError::Engine("a worker does not answer".into()));
+        }
+        Ok(workers)
+    }
+
+    /// Stops receiving, and tells whether all that was received has been sent. What arrives from
+    /// now on waits in the sockets.
+    pub(crate) fn pause(&self) -> bool {
+        for mailbox in self.handles.iter().map(|handle| handle.shared.mailbox()) {
+            mailbox.brake.apply();
+            mailbox.doorbell.ring();
+        }
+        let deadline = Instant::now() + PAUSE_PATIENCE;
+        let is_still = |handle: &Handle| {
+            handle.shared.mailbox().brake.holds()
+                || handle.thread.as_ref().is_none_or(JoinHandle::is_finished)
+        };
+        while !self.handles.iter().all(is_still) {
+            if Instant::now() >= deadline {
+                return false;
+            }
+            thread::sleep(Duration::from_micros(100));
+        }
+        true
+    }
+
+    /// Deals the arriving packets among these workers, whatever number another process has.
+    pub(crate) fn steer(&self) {
+        self.ports[0].steer(self.ports.len());
+    }
+
+    /// Takes the sockets back from whichever process had them, and receives again.
+    pub(crate) fn resume(&self) {
+        self.steer();
+        for (handle, ports) in self.handles.iter().zip(&self.ports) {
+            // A worker that never paused knows best how its sockets are set.
+            if handle.shared.mailbox().brake.holds() {
+                ports.reset();
+            }
+        }
+        for handle in &self.handles {
+            handle.shared.mailbox().brake.release();
+            handle.thread.iter().for_each(|it| it.thread().unpark());
+        }
     }
 
     /// The RTP addresses as bound, in the order configured. RTCP is on each port + 1.
@@ -208,11 +273,12 @@ impl Workers {
         packet: &[u8],
     ) -> bool {
         let channel = if muxed { Channel::Rtp } else { Channel::Rtcp };
-        self.ports
+        let ports = &self.ports[0];
+        ports
             .sender(kind, channel, to.ip(), local)
             .is_some_and(|(socket, source)| {
                 // A sending socket may be set to cut what it sends into segments.
-                let socket = &self.ports.sockets[self.ports.port(socket).receiving];
+                let socket = &ports.sockets[ports.port(socket).receiving];
                 sys::single::send(socket, packet, to, source).is_ok()
             })
     }
@@ -292,6 +358,10 @@ impl Handle {
             place,
             stop: AtomicBool::new(false),
         });
+        // An inherited socket's earlier drops are not this run's.
+        let drops =
+            |socket: &Arc<UdpSocket>| (socket.clone(), sys::socket::drops(socket).unwrap_or(0));
+        let sockets = ports.sockets.iter().map(drops).collect();
         let (recorder, residence) = residence::channel();
         let (started, start) = mpsc::channel();
         let launch = Launch {
@@ -315,11 +385,6 @@ impl Handle {
         let is_pinned = start
             .recv()
             .map_err(|_| io::Error::other("a worker panicked"))??;
-        let sockets = ports
-            .sockets
-            .iter()
-            .map(|socket| (socket.clone(), 0))
-            .collect();
         let readings = Mutex::new(Readings { residence, sockets });
         Ok(Self {
             core,
@@ -370,13 +435,12 @@ impl Launch {
         pool.expect_more(self.crew.reserve.max_buffers());
         match engine {
             EngineKind::IoUring => {
-                let ring = Ring::new(
-                    sockets,
-                    &self.ports.listening,
-                    doorbell,
-                    &mut pool,
-                    settings.zero_copy,
-                )?;
+                let (now, later) = match self.shared.mailbox().brake.is_applied() {
+                    true => (&[][..], &self.ports.listening[..]),
+                    false => (&self.ports.listening[..], &[][..]),
+                };
+                let mut ring = Ring::new(sockets, now, doorbell, &mut pool, settings.zero_copy)?;
+                ring.listen_later(later);
                 self.run_on(ring, pool, has_started)
             }
             EngineKind::Sockets => {

@@ -27,6 +27,6 @@ pub use peer::{Peer, Unsent};
 pub use roster::{MemberPolicy, Receiver, Roster};
 pub use route::{GrantId, GrantPolicy, GroupKey, MAX_GRANTS, Route};
 pub use source::Source;
-pub use splice::{Head, Splice};
+pub use splice::{Bookmark, Head, Offsets, Splice};
 pub use table::{Refusal, Table};
 pub use writer::{GroupPolicy, Writer};

@@ -172,6 +172,11 @@ impl Writer {
         routes.find(|route| (route.grant, route.kind) == (grant, MediaKind::Video))
     }
 
+    /// What the group's continuous members see, for each [`MediaKind`], if it has any.
+    pub fn splices(&self, group: GroupKey) -> Option<&[Arc<Splice>; 2]> {
+        self.groups.get(&group)?.splices.as_ref()
+    }
+
     /// Frees replaced entries that the workers have let go of, and tells whether any remain.
     pub fn collect(&mut self) -> bool {
         self.retired.collect()

@@ -1,8 +1,8 @@
 //! The tables of users' profiles, tokens, active aliases and affiliations.
 
 use redb::ReadTransaction;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::format::{Change, Table, member_key};
 use super::{Batch, Cause};
@@ -16,6 +16,9 @@ const AFFILIATIONS: Table = Table("affiliations");
 /// The SHA-256 of a user's token.
 pub(crate) type TokenHash = [u8; 32];
 
+/// Without a store, it passes from one release to the next as it serialises.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct StoredUsers {
     pub profiles: Vec<(MemberId, User)>,
     pub tokens: Vec<(MemberId, TokenHash)>,

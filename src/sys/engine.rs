@@ -95,7 +95,7 @@ impl Outcome {
     }
 }
 
-/// An error from either method means that the engine is broken, not that a packet was lost.
+/// An error from any method means that the engine is broken, not that a packet was lost.
 pub trait Engine {
     /// Appends what has arrived to `arrivals`, at most [`MAX_ARRIVALS`]. If nothing
     /// has, it first waits for a packet, the doorbell or the timeout.
@@ -109,6 +109,10 @@ pub trait Engine {
     /// Sends `payload` to each destination and sets its outcome. It never blocks and leaves nothing
     /// for the kernel to retry, so no send can fall behind a later one.
     fn send(&mut self, payload: Payload<'_>, destinations: &mut [Destination]) -> io::Result<()>;
+
+    /// Stops taking packets from the sockets, and appends those already taken to `arrivals`. Until
+    /// the next [`receive`](Self::receive) it may still send, but changes no socket's settings.
+    fn pause(&mut self, arrivals: &mut Vec<Datagram>) -> io::Result<()>;
 
     /// How often receiving had stopped for want of buffers and was started again.
     fn rearms(&self) -> u64;

@@ -155,6 +155,11 @@ impl Engine for Mmsg {
         Ok(())
     }
 
+    /// It takes packets only within `receive`.
+    fn pause(&mut self, _: &mut Vec<Datagram>) -> io::Result<()> {
+        Ok(())
+    }
+
     fn rearms(&self) -> u64 {
         self.starvations
     }

@@ -13,9 +13,11 @@
 //! A copying send is over when [`Engine::send`] returns. A zero-copy send holds its own reference
 //! until the kernel says that it has finished with the pages.
 
+pub(crate) mod descriptors;
 mod doorbell;
 mod engine;
 pub(crate) mod host;
+pub(crate) mod inventory;
 mod message;
 mod mmsg;
 mod pool;
@@ -33,7 +35,7 @@ pub use engine::{
 pub use mmsg::Mmsg;
 pub use pool::BufferPool;
 pub use ring::Ring;
-pub use steering::steer;
+pub use steering::{can_steer, steer};
 
 use std::io;
 

@@ -38,3 +38,12 @@ pub fn give_way() {
     // SAFETY: it takes no pointer. On Linux it applies to the calling thread alone.
     unsafe { libc::nice(5) };
 }
+
+/// Sends SIGHUP to another process, if it is still there.
+pub fn hang_up(pid: u32) {
+    // 0 and below would name groups of processes.
+    if let Ok(pid @ 1..) = libc::pid_t::try_from(pid) {
+        // SAFETY: it takes two numbers and no pointer.
+        unsafe { libc::kill(pid, libc::SIGHUP) };
+    }
+}

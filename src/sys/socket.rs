@@ -66,6 +66,12 @@ fn open(address: SocketAddr, options: Options) -> io::Result<Socket> {
             traffic_class,
         )?;
     }
+    size_buffers(&socket, options)?;
+    Ok(socket)
+}
+
+/// Asks for the buffer sizes in `options`.
+pub fn size_buffers(socket: &impl AsFd, options: Options) -> io::Result<()> {
     for (forced, capped, bytes) in [
         (
             libc::SO_RCVBUFFORCE,
@@ -80,10 +86,10 @@ fn open(address: SocketAddr, options: Options) -> io::Result<Socket> {
     ] {
         // The kernel doubles the figure. Only CAP_NET_ADMIN may pass the sysctl's cap.
         let half = i32::try_from(bytes.div_ceil(2)).unwrap_or(i32::MAX);
-        set(&socket, libc::SOL_SOCKET, forced, half)
-            .or_else(|_| set(&socket, libc::SOL_SOCKET, capped, half))?;
+        set(socket, libc::SOL_SOCKET, forced, half)
+            .or_else(|_| set(socket, libc::SOL_SOCKET, capped, half))?;
     }
-    Ok(socket)
+    Ok(())
 }
 
 /// Makes IPv4 sends over the path's MTU fail instead of being fragmented. The kernel then need not
@@ -95,6 +101,12 @@ pub fn forbid_fragments(socket: &UdpSocket) -> io::Result<()> {
         libc::IP_MTU_DISCOVER,
         libc::IP_PMTUDISC_DO,
     )
+}
+
+/// Undoes [`forbid_fragments`].
+pub fn allow_fragments(socket: &UdpSocket) -> io::Result<()> {
+    let (level, name) = (libc::IPPROTO_IP, libc::IP_MTU_DISCOVER);
+    set(socket, level, name, libc::IP_PMTUDISC_WANT)
 }
 
 /// The receive and send buffer sizes that the kernel granted.
@@ -109,7 +121,7 @@ pub fn probe_segmentation(socket: &UdpSocket) -> io::Result<()> {
 }
 
 /// Cuts every send on this socket into segments of `len` bytes; 0 cuts none.
-pub(super) fn set_segment_len(socket: &UdpSocket, len: u16) -> io::Result<()> {
+pub(crate) fn set_segment_len(socket: &UdpSocket, len: u16) -> io::Result<()> {
     set(socket, libc::SOL_UDP, libc::UDP_SEGMENT, i32::from(len))
 }
 

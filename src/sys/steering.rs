@@ -7,6 +7,7 @@ use libc::{
     BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_K, BPF_LD, BPF_LDX,
     BPF_MISC, BPF_MOD, BPF_MSH, BPF_MUL, BPF_RET, BPF_RSH, BPF_TAX, BPF_W, BPF_X,
 };
+use socket2::{Domain, Socket, Type};
 
 /// Deals packets among the first `count` sockets bound to `socket`'s address, and gives later ones
 /// none. The choice follows from the sender's address and port without the port's lowest bit, so
@@ -47,6 +48,16 @@ pub fn steer(socket: &UdpSocket, count: u32) -> io::Result<()> {
         libc::SO_ATTACH_REUSEPORT_CBPF,
         program,
     )
+}
+
+/// Whether this host lets [`steer`] work, found out without disturbing any port.
+pub fn can_steer() -> bool {
+    let attempt = || {
+        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+        socket.set_reuse_port(true)?;
+        steer(&socket.into(), 1)
+    };
+    attempt().is_ok()
 }
 
 #[cfg(test)]

@@ -12,6 +12,7 @@ use tokio::task::{JoinSet, yield_now};
 use super::protection::Protection;
 use crate::config::{self, GroupId};
 use crate::control::{Node, Registry};
+use crate::sys::inventory::{Inventory, Purpose};
 use crate::sys::socket::{self, Multicast, Options};
 use crate::wire::mcv::{self, VideoSsrcField};
 use crate::wire::srtcp::Rejection;
@@ -43,7 +44,7 @@ pub(crate) struct DirectCounts {
 struct Link {
     interface: IpAddr,
     /// By [`Protocol`], each with its address.
-    sockets: [(UdpSocket, SocketAddr); 2],
+    sockets: [(Arc<UdpSocket>, SocketAddr); 2],
     protection: Protection,
 }
 
@@ -60,28 +61,36 @@ pub(crate) struct Links {
 
 impl Links {
     /// The error has the address that could not be joined.
-    pub fn join(config: &config::Config) -> Result<Self, (SocketAddr, io::Error)> {
+    pub fn join(
+        config: &config::Config,
+        inventory: &mut Inventory,
+    ) -> Result<Self, (SocketAddr, io::Error)> {
         let mut links = BTreeMap::new();
         for group in &config.groups {
             let Some(direct) = &group.direct else {
                 continue;
             };
-            let open = |address, ttl| {
+            let mut open = |protocol, address, ttl| {
                 let (interface, traffic_class) = (direct.interface, 0);
                 let options = Options {
                     receive_buffer_bytes: 1 << 20,
                     send_buffer_bytes: 1 << 18,
                     traffic_class,
                 };
-                let socket =
-                    socket::bind_multicast(Multicast { address, interface }, true, ttl, options);
+                let role = format!("{protocol}-multicast-{interface}");
+                let socket = inventory.open(Purpose::sole(&role), address, || {
+                    socket::bind_multicast(Multicast { address, interface }, true, ttl, options)
+                });
                 socket
                     .map(|socket| (socket, address))
                     .map_err(|error| (address, error))
             };
             let link = Link {
                 interface: direct.interface,
-                sockets: [open(direct.monp(), MONP_TTL)?, open(direct.control(), 1)?],
+                sockets: [
+                    open("monp", direct.monp(), MONP_TTL)?,
+                    open("control", direct.control(), 1)?,
+                ],
                 protection: Protection::new(direct.key.as_ref()),
             };
             links.insert(group.settings.id.clone(), link);

@@ -3,10 +3,12 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 
 use tokio::io::unix::AsyncFd;
 
 use super::Dropped;
+use crate::sys::inventory::{Inventory, Purpose};
 use crate::sys::single;
 use crate::sys::socket::{self, Options};
 
@@ -24,21 +26,32 @@ type BindError = (SocketAddr, io::Error);
 pub(crate) struct Sockets {
     /// As configured, with the ports as bound.
     addresses: Vec<SocketAddr>,
-    all: Vec<(SocketAddr, UdpSocket)>,
+    all: Vec<(SocketAddr, Arc<UdpSocket>)>,
+    /// What inherited sockets had dropped before this run.
+    earlier_overflows: u64,
 }
 
 impl Sockets {
-    pub fn bind(configured: &[SocketAddr]) -> Result<Self, BindError> {
+    pub fn bind(configured: &[SocketAddr], inventory: &mut Inventory) -> Result<Self, BindError> {
         let (mut addresses, mut all) = (Vec::new(), Vec::new());
         for &address in configured {
-            let (bound, socket) = bind_one(address)?;
+            let (bound, socket) = bind_one(address, inventory)?;
             addresses.push(bound);
             all.push((bound, socket));
             if socket::is_dual(address, configured) {
-                all.push(bind_one((Ipv4Addr::UNSPECIFIED, bound.port()).into())?);
+                all.push(bind_one(
+                    (Ipv4Addr::UNSPECIFIED, bound.port()).into(),
+                    inventory,
+                )?);
             }
         }
-        Ok(Self { addresses, all })
+        let mut sockets = Self {
+            addresses,
+            all,
+            earlier_overflows: 0,
+        };
+        sockets.earlier_overflows = sockets.overflows();
+        Ok(sockets)
     }
 
     pub fn addresses(&self) -> &[SocketAddr] {
@@ -87,12 +100,16 @@ impl Sockets {
             .all
             .iter()
             .filter_map(|(_, socket)| socket::drops(socket).ok());
-        each.map(u64::from).sum()
+        (each.map(u64::from).sum::<u64>()).saturating_sub(self.earlier_overflows)
     }
 }
 
-fn bind_one(address: SocketAddr) -> Result<(SocketAddr, UdpSocket), BindError> {
-    socket::bind_alone(address, OPTIONS)
+fn bind_one(
+    address: SocketAddr,
+    inventory: &mut Inventory,
+) -> Result<(SocketAddr, Arc<UdpSocket>), BindError> {
+    let bind = || socket::bind_alone(address, OPTIONS);
+    (inventory.open(Purpose::sole("control"), address, bind))
         .and_then(|socket| Ok((socket.local_addr()?, socket)))
         .map_err(|error| (address, error))
 }

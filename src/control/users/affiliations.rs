@@ -17,6 +17,12 @@ impl Affiliations {
         self.0.get(group)?.get(member).copied()
     }
 
+    pub fn all(&self) -> impl Iterator<Item = ((GroupId, MemberId), bool)> {
+        self.0.iter().flat_map(|(group, members)| {
+            (members.iter()).map(|(member, &to)| ((group.clone(), member.clone()), to))
+        })
+    }
+
     /// With `None`, the member's definition holds again.
     pub fn set(&mut self, group: &GroupId, member: &MemberId, to: Option<bool>) {
         let members = self.0.entry(group.clone()).or_default();

@@ -128,6 +128,22 @@ impl Users {
         self.accounts.get(id)
     }
 
+    /// What a store would hold of them.
+    pub(super) fn stored(&self) -> StoredUsers {
+        let mut stored = StoredUsers {
+            affiliations: self.affiliations.all().collect(),
+            ..StoredUsers::default()
+        };
+        for (id, account) in &self.accounts {
+            if let Some((profile, Origin::Api)) = &account.profile {
+                stored.profiles.push((id.clone(), profile.clone()));
+            }
+            (stored.tokens).extend(account.token.map(|hash| (id.clone(), hash)));
+            (stored.aliases).push((id.clone(), account.active_aliases.clone()));
+        }
+        stored
+    }
+
     /// In the order of their identifiers.
     pub fn after(&self, after: Option<&str>) -> impl Iterator<Item = (&MemberId, &Account)> {
         let start = after.map_or(Bound::Unbounded, Bound::Excluded);

@@ -28,10 +28,11 @@ pub(super) fn send_audio<E: Engine>(
         };
         mapping.take_if(|(_, mapping)| !mapping.holds(splice) || mapping.is_restart(&header));
         let take_over = || {
-            (
-                target.route.grant,
-                Mapping::take_over(splice, MediaKind::Audio, header, tools.now, 0),
-            )
+            let mapping = Mapping::resume(splice, MediaKind::Audio, header, tools.now)
+                .unwrap_or_else(|| {
+                    Mapping::take_over(splice, MediaKind::Audio, header, tools.now, 0)
+                });
+            (target.route.grant, mapping)
         };
         let (_, mapping) = mapping.get_or_insert_with(take_over);
         if let Some(header) = mapping.map(splice, header, rtp::payload(packet).len(), tools.now)

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::media::clock::Time;
-use crate::policy::{Head, Splice};
+use crate::policy::{Head, Offsets, Splice};
 use crate::wire::MediaKind;
 use crate::wire::rtp::Header;
 
@@ -15,6 +15,8 @@ const MIN_STEP: Duration = Duration::from_millis(20);
 const MAX_SKEW: Duration = Duration::from_secs(5);
 /// How long audio must have run for its clock rate to be judged.
 const RATE_SAMPLE: Duration = Duration::from_millis(500);
+/// A packet further ahead of an earlier process's last is not taken for the same stream's next.
+const MAX_RESUME_GAP: u16 = 512;
 
 #[derive(Clone, Copy)]
 pub(super) struct Mapping {
@@ -63,6 +65,18 @@ impl Mapping {
             packets: room.into(),
             octets: 0,
         }
+    }
+
+    /// Goes on as an earlier process was mapping, if `first` is from the stream that it mapped.
+    pub fn resume(splice: &Splice, kind: MediaKind, first: Header, arrival: Time) -> Option<Self> {
+        let (offsets, head) = (splice.inherited()?, splice.head());
+        let gap = (first.sequence.wrapping_add(offsets.sequence)).wrapping_sub(head.next_sequence);
+        (offsets.ssrc == first.ssrc.0 && gap <= MAX_RESUME_GAP).then(|| Self {
+            head,
+            sequence_offset: offsets.sequence,
+            timestamp_offset: offsets.timestamp,
+            ..Self::take_over(splice, kind, first, arrival, 0)
+        })
     }
 
     /// Whether no other transmitter has taken over since.
@@ -129,6 +143,11 @@ impl Mapping {
         }
         self.committed = self.head;
         let ((first, began), (newest, arrival)) = (self.first, self.newest);
+        splice.set_offsets(Offsets {
+            ssrc: newest.ssrc.0,
+            sequence: self.sequence_offset,
+            timestamp: self.timestamp_offset,
+        });
         splice.arrival.store(arrival.as_nanos(), Relaxed);
         splice
             .packets

@@ -225,6 +225,30 @@ impl Repair {
         Ok(next_step.or(self.next_tend))
     }
 
+    /// Sends at once what is being held back, since another process would not know of it: the rest
+    /// for receivers that are catching up, and for continuous members the frames not yet whole.
+    pub fn flush<E: Engine>(
+        &mut self,
+        tools: &mut Tools<'_, '_, E>,
+        batcher: &Batcher,
+    ) -> io::Result<()> {
+        for join in &mut self.joins {
+            join.credit = isize::MAX / 2;
+        }
+        self.tend(tools, batcher)?;
+        self.joins.clear();
+        for place in 0..self.recordings.len() {
+            if self.refresh(place)
+                && let recording = &mut self.recordings[place]
+                && matches!(recording.switch, Switch::On { .. })
+            {
+                let end = recording.tape.held().end;
+                recording.splice_up_to(end, tools, &mut self.emitter, &[])?;
+            }
+        }
+        Ok(())
+    }
+
     fn place_of(&self, grant: GrantId) -> Option<usize> {
         let place = usize::from((*self.places.get(grant.slot())?)?);
         (self.recordings[place].route.grant == grant).then_some(place)

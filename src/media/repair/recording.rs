@@ -88,6 +88,16 @@ impl Recording {
         emitter: &mut Emitter,
         joining: &[SocketAddr],
     ) -> io::Result<()> {
+        self.splice_up_to(self.tape.complete(), tools, emitter, joining)
+    }
+
+    pub fn splice_up_to<E: Engine>(
+        &mut self,
+        end: u64,
+        tools: &mut Tools<'_, '_, E>,
+        emitter: &mut Emitter,
+        joining: &[SocketAddr],
+    ) -> io::Result<()> {
         let route = self.route.clone();
         let Some(splice) = route.splice.as_deref() else {
             self.switch = Switch::Off;
@@ -105,7 +115,7 @@ impl Recording {
             },
         };
         let is_switch = !matches!(self.switch, Switch::On { .. });
-        let positions = start..self.tape.complete().max(start);
+        let positions = start..end.max(start);
         for position in positions.clone() {
             if let Some(entry) = self.tape.get_mut(position) {
                 let len = rtp::payload(&entry.packet).len();
@@ -161,6 +171,13 @@ impl Recording {
         let (is_new, since) = (since.is_none(), since.unwrap_or(tools.now));
         self.switch = Switch::Wanted(since);
         let tape = &*self.tape;
+        // The decoders have had all that came before from an earlier process, so need no keyframe.
+        if let Some(first) = tape.get(tape.held().start)
+            && let Some(mapping) =
+                Mapping::resume(splice, MediaKind::Video, first.header, first.arrival)
+        {
+            return Some((mapping, tape.held().start, None));
+        }
         // Without its parameter sets, it would be decoded under the previous transmitter's.
         let is_cut = tape.keyframe().is_some_and(|keyframe| keyframe.may_be_cut)
             && splice.has_sets.load(Relaxed);

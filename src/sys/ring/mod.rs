@@ -74,6 +74,8 @@ pub struct Ring {
     /// The doorbell's place among the registered files, after the sockets.
     doorbell: Fixed,
     wait_flags: EnterFlags,
+    /// How many sockets it receives from.
+    listening: usize,
 }
 
 /// The state that completions update.
@@ -144,11 +146,19 @@ impl Ring {
             outbox: Outbox::new(),
             senders,
             doorbell,
+            listening: listening.len(),
         };
         engine
             .turn(pool, Some(Duration::ZERO))
             .map_err(during("starting to receive"))?;
         Ok(engine)
+    }
+
+    /// Also receives from these sockets, though not before the next `receive`.
+    pub fn listen_later(&mut self, sockets: &[usize]) {
+        self.listening += sockets.len();
+        let sockets = sockets.iter().map(|&socket| socket as u32);
+        self.completions.unarmed.extend(sockets);
     }
 
     fn turn(&mut self, pool: &mut BufferPool, timeout: Option<Duration>) -> io::Result<()> {
@@ -274,6 +284,7 @@ impl Engine for Ring {
         timeout: Option<Duration>,
         arrivals: &mut Vec<Datagram>,
     ) -> io::Result<()> {
+        self.senders.are_shared = false;
         self.turn(pool, timeout)?;
         arrivals.append(&mut self.completions.arrivals);
         Ok(())
@@ -294,6 +305,20 @@ impl Engine for Ring {
             self.send_pending(payload, destinations, Some(ticket))?;
         }
         self.send_pending(payload, destinations, None)
+    }
+
+    fn pause(&mut self, arrivals: &mut Vec<Datagram>) -> io::Result<()> {
+        let patience = Timespec::from(Duration::from_millis(10));
+        // A receive has ended only with its last completion, and packets may come before that.
+        while self.completions.unarmed.len() < self.listening {
+            let submitter = self.ring.submitter();
+            // It fails if all have ended by themselves. The doorbell's poll is armed again later.
+            let _ = submitter.register_sync_cancel(Some(patience), CancelBuilder::any());
+            passing(submitter.submit_with_args(1, &SubmitArgs::new().timespec(&patience)))?;
+            self.completions.collect(&mut self.ring, &mut []);
+        }
+        arrivals.append(&mut self.completions.arrivals);
+        self.senders.share()
     }
 
     fn rearms(&self) -> u64 {
@@ -356,7 +381,7 @@ impl Completions {
     fn received(&mut self, socket: u32, result: i32, flags: u32) {
         if !cqueue::more(flags) {
             self.unarmed.push(socket);
-            self.rearms += 1;
+            self.rearms += u64::from(result != -libc::ECANCELED);
             self.unsupported |= result == -libc::EINVAL;
         }
         let Some(id) = cqueue::buffer_select(flags) else {

@@ -24,6 +24,8 @@ pub(super) struct Senders {
     /// Each socket with the segment length that it is set to.
     sockets: Vec<(Arc<UdpSocket>, u16)>,
     has_vectorized: bool,
+    /// Another process may be setting the sockets.
+    pub are_shared: bool,
 }
 
 impl Senders {
@@ -47,6 +49,7 @@ impl Senders {
         Ok(Self {
             sockets,
             has_vectorized,
+            are_shared: false,
         })
     }
 
@@ -54,9 +57,19 @@ impl Senders {
         self.sockets[socket].1
     }
 
+    /// Puts the sockets' settings back, and leaves them alone while `are_shared` stays set.
+    pub fn share(&mut self) -> io::Result<()> {
+        self.are_shared = true;
+        for (socket, preset) in self.sockets.iter_mut().filter(|(_, preset)| *preset != 0) {
+            socket::set_segment_len(socket, 0)?;
+            *preset = 0;
+        }
+        Ok(())
+    }
+
     /// Sets the socket that most of a large fan-out is likely to use to the payload's segments.
     pub fn prepare(&mut self, payload: Payload<'_>, destinations: &[Destination]) {
-        if self.has_vectorized && destinations.len() >= WORTH_PRESETTING {
+        if self.has_vectorized && !self.are_shared && destinations.len() >= WORTH_PRESETTING {
             let (socket, preset) = &mut self.sockets[destinations[0].socket];
             let wanted = payload.segment_len();
             if *preset != wanted && socket::set_segment_len(socket, wanted).is_ok() {
