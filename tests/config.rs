@@ -106,6 +106,7 @@ fn manual_lists_every_key() {
         ("[control]", ""),
         ("[store]", ""),
         ("[data]", ""),
+        ("[log]", ""),
         ("[[group]]", ""),
         ("[[user]]", ""),
         ("[[group.member]]", "[[group]]\nid = 'g'\n"),

@@ -205,3 +205,27 @@ fn blame_member(refusal: Refusal) -> Vec<Fault> {
     }
     faults
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Listen, MAX_GROUPS, MAX_MEMBERS};
+    use crate::policy::Writer;
+
+    #[test]
+    fn the_limits_hold_for_the_sum_of_all_changes() {
+        let faults = |growths: &[(isize, isize)]| {
+            let mut plan = Plan::default();
+            for &growth in growths {
+                let edits = Vec::new();
+                plan.groups.push(GroupChange { edits, growth });
+            }
+            plan.check_totals(&Registry::new(Listen::default(), 0, Writer::new()));
+            plan.faults.len()
+        };
+        let full = (MAX_GROUPS as isize, MAX_MEMBERS as isize);
+        assert_eq!(faults(&[full, (1, 1), (-1, -1)]), 0);
+        assert_eq!(faults(&[full, (0, 1)]), 1);
+        assert_eq!(faults(&[full, (1, 1)]), 2);
+    }
+}
