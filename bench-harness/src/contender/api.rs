@@ -83,6 +83,17 @@ impl Api {
         Ok(())
     }
 
+    /// Removes the group's first receiver, and adds one named `id` at its address.
+    pub(crate) fn replace_first_receiver(&self, group: &GroupPlan, id: &str) -> Result<()> {
+        let path = ["v1", "groups", &group.id, "members", &receiver_id(0)];
+        self.call(|client| client.delete(&path))?;
+        self.define(group, vec![json!({"id": id, "video": group.receivers[0]})])
+    }
+
+    pub(crate) fn show(&self, path: &[&str]) -> Result<Value> {
+        Ok(self.call(|client| client.get(path))?)
+    }
+
     /// Sends a file from the group's first transmitter, and returns its id.
     pub fn send_file(&self, group: &str, size: u64, content: &mut dyn Read) -> Result<String> {
         let from = transmitter_id(0);
@@ -114,7 +125,7 @@ impl Api {
         Ok(())
     }
 
-    pub(super) fn create(&self, group: &GroupPlan) -> Result<()> {
+    pub(crate) fn create(&self, group: &GroupPlan) -> Result<()> {
         self.define(group, members(group))
     }
 
@@ -148,7 +159,7 @@ impl Api {
         Ok(())
     }
 
-    pub(super) fn remove(&self, group: &str) -> Result<(), ApiError> {
+    pub(crate) fn remove(&self, group: &str) -> Result<(), ApiError> {
         self.call(|client| client.delete(&["v1", "groups", group]))
     }
 
@@ -158,7 +169,7 @@ impl Api {
 }
 
 /// The transmitters, then the receivers.
-fn members(group: &GroupPlan) -> Vec<Value> {
+pub(super) fn members(group: &GroupPlan) -> Vec<Value> {
     let transmitters = group.transmitters.iter().enumerate().map(|(index, video)| {
         let id = transmitter_id(index);
         json!({"id": id, "video": video, "role": "send_only", "granted": index == 0})

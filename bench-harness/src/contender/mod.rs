@@ -4,6 +4,7 @@ mod api;
 mod baseline;
 mod gstreamer;
 mod hidden;
+mod in_file;
 mod own;
 pub(crate) mod process;
 mod rtpengine;
@@ -114,6 +115,8 @@ pub struct Tuning {
     pub binary: Option<PathBuf>,
     /// Where each start makes a directory for its store. Without it, nothing is stored.
     pub store_under: Option<PathBuf>,
+    /// Defines the groups in a config file beside the store, and not through the API.
+    pub groups_in_file: bool,
 }
 
 impl Default for Tuning {
@@ -126,6 +129,7 @@ impl Default for Tuning {
             config: None,
             binary: None,
             store_under: None,
+            groups_in_file: false,
         }
     }
 }

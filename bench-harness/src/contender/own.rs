@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use toml::{Table, Value};
 
 use super::process::Launcher;
-use super::{Api, Started, Topology, Tuning};
+use super::{Api, Started, Topology, Tuning, in_file};
 
 pub(super) fn start(
     launcher: &Launcher,
@@ -24,7 +24,13 @@ pub(super) fn start(
     let store = (tuning.store_under.as_ref().map(TempDir::new_in).transpose())
         .context("cannot make a directory for the store")?;
     let config = config(launcher, tuning, engine)? + &store_table(store.as_ref())?;
-    let mut process = launcher.spawn(program, [serve, "--config", "/dev/stdin"], &config)?;
+    let file = match store.as_ref().filter(|_| tuning.groups_in_file) {
+        Some(directory) => Some(in_file::write_first(directory.path(), &config, topology)?),
+        None => None,
+    };
+    let path = file.as_deref().unwrap_or(Path::new("/dev/stdin"));
+    let arguments = [serve.as_ref(), "--config".as_ref(), path.as_os_str()];
+    let mut process = launcher.spawn(program, arguments, &config)?;
     process.directory = store;
     let ready = process.wait_for_line("ready api=")?;
     let authority = ready.split(' ').next().unwrap_or_default();
@@ -36,7 +42,7 @@ pub(super) fn start(
         status.engine,
         status.engine_reason
     );
-    for group in &topology.groups {
+    for group in topology.groups.iter().filter(|_| file.is_none()) {
         api.create(group)?;
     }
     let video = status.listen.video.first().context("no video address")?;

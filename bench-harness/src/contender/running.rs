@@ -5,6 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use anyhow::{Context, Result};
 use mcrelay::cli::http::ApiError;
 
+use super::in_file::InFile;
 use super::process::Process;
 use super::{Api, Started, Topology, rtpengine};
 use crate::rig::Namespace;
@@ -12,6 +13,8 @@ use crate::usage::{Meter, Usage};
 
 /// Dropping it ends the child, or removes the groups that were added to a running relay.
 pub struct Running {
+    /// Dropped before the process.
+    in_file: Option<InFile>,
     process: Option<Process>,
     ingress: Vec<SocketAddr>,
     version: String,
@@ -34,6 +37,7 @@ pub fn attach(
     api.check_absent(topology)?;
     let video = video_address(&status.listen.video, authority, topology)?;
     let mut running = Running {
+        in_file: None,
         process: None,
         ingress: vec![video; topology.groups.len()],
         version: status.version,
@@ -76,6 +80,7 @@ impl Running {
     pub(super) fn child(started: Started, cores: &[usize]) -> Result<Self> {
         Ok(Self {
             meter: Some(Meter::new(started.process.id, cores)?),
+            in_file: InFile::of(&started.process)?,
             process: Some(started.process),
             ingress: started.ingress,
             version: started.version,
@@ -98,8 +103,16 @@ impl Running {
         self.api.as_ref()
     }
 
-    /// `None` for a running relay whose process id was not given. Fails if the relay has ended.
+    pub(crate) fn in_file(&self) -> Result<&InFile> {
+        self.in_file.as_ref().context("its groups are in no file")
+    }
+
+    /// `None` for a running relay whose process id was not given, and after an upgrade. Fails if
+    /// the relay has ended.
     pub fn usage(&self) -> Result<Option<Usage>> {
+        if self.in_file.as_ref().is_some_and(InFile::is_upgraded) {
+            return Ok(None);
+        }
         if let Some(process) = &self.process {
             process.check_alive()?;
         }

@@ -1,12 +1,14 @@
 //! `targets`: mcrelay against each of its performance targets. Every ratio is taken within one
 //! run, between cases that take turns.
 
+mod change;
 mod control;
 mod cost;
 mod file_transfer;
 mod half_load;
 mod picture;
 mod scale;
+mod soak;
 mod wire_grant;
 
 use std::cell::OnceCell;
@@ -49,8 +51,18 @@ const PICTURE_ROWS: [(&str, Row); 2] = [
     ("repair", picture::repair),
 ];
 
+/// These run on loopback.
+const CHANGE_ROWS: [(&str, Row); 3] = [
+    ("reloads", change::reloads),
+    ("upgrades", change::upgrades),
+    (SOAK, soak::soak),
+];
+
+/// It takes longer than all others together, and so runs only when named.
+const SOAK: &str = "soak";
+
 fn rows() -> impl Iterator<Item = (&'static str, Row)> {
-    LOAD_ROWS.into_iter().chain(PICTURE_ROWS)
+    LOAD_ROWS.into_iter().chain(PICTURE_ROWS).chain(CHANGE_ROWS)
 }
 
 const REPEATS: usize = 3;
@@ -61,19 +73,24 @@ pub(crate) struct Args {
     #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = PossibleValuesParser::new(rows().map(|(name, _)| name)))]
     only: Vec<String>,
     #[command(flatten)]
+    change: change::Args,
+    #[command(flatten)]
     outputs: Outputs,
 }
 
 impl Args {
     pub fn run(&self) -> Result<ExitCode> {
         Bench::session(&self.outputs, |bench| {
-            let chosen = |name| self.only.is_empty() || self.only.iter().any(|only| only == name);
+            let chosen = |name| {
+                (self.only.is_empty() && name != SOAK) || self.only.iter().any(|only| only == name)
+            };
             if LOAD_ROWS.iter().any(|&(name, _)| chosen(name)) {
                 bench.rig(RigKind::Link)?;
                 bench.note(bench::METHOD.to_owned());
             }
             let targets = Targets {
                 bench,
+                change: &self.change,
                 link: OnceCell::new(),
             };
             (rows().filter(|&(name, _)| chosen(name))).try_for_each(|(_, row)| row(&targets))
@@ -86,6 +103,7 @@ type Results = Vec<Option<Measurement>>;
 
 struct Targets<'a> {
     bench: &'a Bench,
+    change: &'a change::Args,
     /// The comparison on the link rig, which two rows draw on.
     link: OnceCell<Results>,
 }
