@@ -40,13 +40,18 @@ pub(super) struct MemberView {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only, value_type = Option<String>)]
     audio_source_mismatch: Option<SocketAddr>,
+    /// Present while frames of its transmission are left out, and for five seconds after.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only, value_type = Option<String>, example = "rate_limit")]
+    throttled: Option<crate::media::Throttle>,
     /// Present while it reports on the video that it receives.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only, inline)]
     link: Option<Link>,
 }
 
-const REPORTED_KEYS: [&str; 4] = [
+const REPORTED_KEYS: [&str; 5] = [
+    "throttled",
     "affiliated_now",
     "link",
     "source_mismatch",
@@ -66,6 +71,7 @@ impl MemberView {
             control_protected: member.control_key.is_some(),
             source_mismatch: mismatch(MediaKind::Video),
             audio_source_mismatch: mismatch(MediaKind::Audio),
+            throttled: registry.throttled(group, &member.id, now),
             link: link.map(|link| Link::of(link, now)),
         }
     }

@@ -151,6 +151,7 @@ impl Collector for Reading {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         self.encode_identity(&mut encoder)?;
         self.encode_packets(&mut encoder)?;
+        self.encode_load(&mut encoder)?;
         self.encode_residence(&mut encoder)?;
         self.encode_messages(&mut encoder)?;
         self.encode_control(&mut encoder)
@@ -198,6 +199,24 @@ impl Reading {
                 family.encode_family(&[("reason", reason.as_str())])?,
                 dropped,
             )?;
+        }
+        Ok(())
+    }
+
+    fn encode_load(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let workers = self.workers.iter().enumerate();
+        let workers = workers.map(|(index, it)| ([("core", it.core), ("worker", index)], it));
+        let (name, help) = ("worker_busy_seconds", "CPU time of the worker's thread.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        for (labels, worker) in workers.clone() {
+            let seconds = worker.busy.as_secs_f64();
+            (family.encode_family(&labels)?)
+                .encode_counter::<NoLabelSet, _, u64>(&seconds, None)?;
+        }
+        let (name, help) = ("worker_overloaded", "1 while the worker sheds streams.");
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        for (labels, worker) in workers {
+            (family.encode_family(&labels)?).encode_gauge(&i64::from(worker.is_overloaded))?;
         }
         Ok(())
     }

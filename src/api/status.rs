@@ -149,7 +149,7 @@ pub(super) struct Health {
 #[utoipa::path(get, path = "/healthz", tag = "relay",
     responses(
         (status = OK, description = "Every worker runs", body = Health),
-        (status = SERVICE_UNAVAILABLE, description = "A worker has stopped"),
+        (status = SERVICE_UNAVAILABLE, description = "A worker has stopped or hangs"),
     ))]
 pub(super) async fn get_health(State(node): NodeState) -> Result<Json<Health>, Problem> {
     if node.workers().all_running() {
@@ -157,7 +157,7 @@ pub(super) async fn get_health(State(node): NodeState) -> Result<Json<Health>, P
     }
     let fault = Fault::new(
         "workers",
-        "a worker has stopped",
+        "a worker has stopped or hangs",
         "see the log, and restart the relay",
     );
     Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, fault))

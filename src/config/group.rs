@@ -4,7 +4,7 @@
 //! refuses values out of range. Rules that span keys are in `rules`.
 
 use std::net::{IpAddr, SocketAddr};
-use std::num::NonZeroU8;
+use std::num::{NonZeroU8, NonZeroU32};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -97,6 +97,14 @@ pub struct GroupSettings {
     )]
     #[schema(maximum = 10000)]
     pub retransmit_pps: Option<u16>,
+    /// The bit-rate cap of each transmitter that has none of its own. By default there is none.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 10000000)]
+    pub max_kbps: Option<NonZeroU32>,
     /// Whether its data also goes to the members that are not affiliated.
     #[serde(default)]
     pub lossless: bool,
@@ -301,6 +309,14 @@ pub struct Member {
     )]
     #[schema(value_type = Option<u8>, minimum = 1, maximum = 255)]
     pub max_streams: Option<NonZeroU8>,
+    /// The most kbit/s relayed of its video, and of its audio. By default, the group's.
+    #[serde(
+        default,
+        deserialize_with = "Readable::read",
+        skip_serializing_if = "Option::is_none"
+    )]
+    #[schema(value_type = Option<u32>, minimum = 1, maximum = 10000000)]
+    pub max_kbps: Option<NonZeroU32>,
     /// Whether its requests may wait in the queue, if the group has one.
     #[serde(default = "yes")]
     #[schema(default = true)]

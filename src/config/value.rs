@@ -4,7 +4,7 @@ use std::{
     fmt,
     marker::PhantomData,
     net::{IpAddr, SocketAddr},
-    num::NonZeroU8,
+    num::{NonZeroU8, NonZeroU32},
 };
 
 use serde::{
@@ -209,6 +209,14 @@ impl Readable for u32 {
 impl Readable for NonZeroU8 {
     fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Self::new(bounded::<_, _, 1, 255>(deserializer)?).ok_or_else(|| de::Error::custom("is 0"))
+    }
+}
+
+/// A bit rate in kbit/s.
+impl Readable for NonZeroU32 {
+    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::new(bounded::<_, _, 1, 10_000_000>(deserializer)?)
+            .ok_or_else(|| de::Error::custom("is 0"))
     }
 }
 

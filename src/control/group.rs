@@ -74,6 +74,7 @@ pub(super) struct Surroundings {
     pub participants: Participants,
     pub memberships: super::users::Memberships,
     pub sources: SourceWatch,
+    pub throttles: super::throttles::Throttles,
     pub totals: Totals,
 }
 
@@ -244,6 +245,7 @@ impl Group {
                     .flat_map(|sets| sets.units())
                     .cloned()
                     .collect(),
+                max_kbps: member.max_kbps,
                 ..GrantPolicy::new(grant.id, place, member_policy(member))
             })
         });
@@ -253,6 +255,8 @@ impl Group {
             GroupPolicy {
                 roster,
                 dscp,
+                is_urgent: self.urgency() != Urgency::Normal,
+                max_kbps: self.settings.max_kbps,
                 grants: grants.chain(outside.into_iter().flatten()).collect(),
                 is_clear: self.settings.media == Media::Clear,
                 continuous_ssrcs: MediaKind::ALL.map(|kind| self.continuous_ssrc(kind)),

@@ -25,6 +25,7 @@ mod set_aside;
 mod sources;
 #[cfg(test)]
 mod tests;
+mod throttles;
 pub(crate) mod users;
 
 pub(crate) use audit::Actor;

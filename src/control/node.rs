@@ -185,9 +185,9 @@ impl Node {
                     self.registry().collect();
                     // Asking is what gets a stuck disk into the log.
                     self.durable.store().map(Store::condition);
-                    if all_running && !self.workers.all_running() {
-                        all_running = false;
-                        error!("a worker has stopped and its streams are lost; restart the relay");
+                    let were_running = std::mem::replace(&mut all_running, self.workers.all_running());
+                    if were_running && !all_running {
+                        error!("a worker has stopped or hangs, and its streams are lost; restart the relay");
                     }
                 }
             }

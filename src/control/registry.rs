@@ -15,7 +15,7 @@ use super::users::{Memberships, Users};
 use super::{Actor, Feedback, Group, Origin, Refusal};
 use crate::call::{Definition, Detail, EndCause, Saved, Turn};
 use crate::config::{GroupId, GroupSettings, Listen, Member, MemberId};
-use crate::media::{Notice, Rtcp, Workers};
+use crate::media::{Notice, Rtcp, Throttle, Workers};
 use crate::policy::{GrantId, GroupKey, MAX_GRANTS, Splice, Writer};
 use crate::wire::MediaKind;
 use crate::wire::mcv::Message;
@@ -109,6 +109,11 @@ impl Registry {
             .mismatch(group.grant_of(member)?, kind, now)
     }
 
+    /// Why frames of a granted member have been left out in the last few seconds, if any have.
+    pub fn throttled(&self, group: &Group, member: &MemberId, now: Instant) -> Option<Throttle> {
+        self.around.throttles.of(group.grant_of(member)?, now)
+    }
+
     /// Acts on a group's call.
     pub fn turn<T>(
         &mut self,
@@ -162,6 +167,14 @@ impl Registry {
             Notice::Flowing { grant, .. } => self.count_flow(grant, None, now),
             Notice::Silent { grant, quiet, .. } => self.count_flow(grant, Some(quiet), now),
             Notice::Switched { .. } | Notice::WrongSsrc { .. } => {}
+            Notice::Throttled { grant, cause } => {
+                if self.around.throttles.note(grant, cause, now)
+                    && let Some((id, member)) = self.around.sources.holder(grant)
+                {
+                    let data = json!({ "cause": cause });
+                    (self.around.outbox).report("media_throttled", &id, Some(&member), data);
+                }
+            }
             Notice::NotGranted { from, kind } => {
                 let (participants, traffic) = (&self.around.participants, Traffic::Media(kind));
                 let mut senders: Vec<_> = participants.at(from, traffic).cloned().collect();

@@ -31,6 +31,7 @@ pub(super) struct Run {
 /// The vectors of a run, which outlive it so that the next one allocates nothing.
 pub(super) struct Storage {
     pub packets: Vec<Bytes>,
+    pub headers: Vec<Header>,
     pub arrivals: Vec<Time>,
 }
 
@@ -71,6 +72,7 @@ impl Batcher {
     pub fn new(window: Duration, segmentation: bool) -> Self {
         let storage = |_| Storage {
             packets: Vec::with_capacity(MAX_SEGMENTS),
+            headers: Vec::with_capacity(MAX_SEGMENTS),
             arrivals: Vec::with_capacity(MAX_SEGMENTS),
         };
         Self {
@@ -132,6 +134,7 @@ impl Batcher {
             return;
         };
         run.storage.packets.push(packet);
+        run.storage.headers.push(*header);
         run.storage.arrivals.push(now);
 
         // Audio frames are single packets, and their marker means something else.
@@ -195,6 +198,7 @@ impl Batcher {
 
     /// Takes back a sent run's vectors, once its packets are released.
     pub fn recycle(&mut self, mut storage: Storage) {
+        storage.headers.clear();
         storage.arrivals.clear();
         self.spare.push(storage);
     }

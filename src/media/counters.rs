@@ -2,6 +2,9 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::vitals::Vitals;
 
 /// Why a datagram, or one receiver's replica of it, went no further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,10 +33,14 @@ pub enum DropReason {
     SendFailed,
     /// A replica in the share of a worker that has too many waiting already.
     WorkerBehind,
+    /// In a frame of an ordinary call that a worker shed because it could not keep up.
+    Overload,
+    /// In a frame that took its stream over `max_kbps`.
+    RateLimit,
 }
 
 impl DropReason {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 14] = [
         Self::Malformed,
         Self::TooLarge,
         Self::UnknownSource,
@@ -46,6 +53,8 @@ impl DropReason {
         Self::SendBufferFull,
         Self::SendFailed,
         Self::WorkerBehind,
+        Self::Overload,
+        Self::RateLimit,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -62,6 +71,8 @@ impl DropReason {
             Self::SendBufferFull => "send_buffer_full",
             Self::SendFailed => "send_failed",
             Self::WorkerBehind => "worker_behind",
+            Self::Overload => "overload",
+            Self::RateLimit => "rate_limit",
         }
     }
 }
@@ -90,6 +101,7 @@ macro_rules! counters {
         #[derive(Debug, Default)]
         pub(super) struct Counters {
             $(pub $name: Counter,)*
+            pub vitals: Vitals,
             dropped: [Counter; DropReason::ALL.len()],
         }
 
@@ -97,6 +109,10 @@ macro_rules! counters {
         #[derive(Clone, Debug)]
         pub struct WorkerCounters {
             pub core: usize,
+            /// Its thread's CPU time.
+            pub busy: Duration,
+            /// It is shedding now.
+            pub is_overloaded: bool,
             $($(#[$doc])* pub $name: u64,)*
             dropped: [u64; DropReason::ALL.len()],
         }
@@ -104,7 +120,9 @@ macro_rules! counters {
         impl Counters {
             pub fn read(&self, core: usize) -> WorkerCounters {
                 let dropped = self.dropped.each_ref().map(Counter::get);
-                WorkerCounters { core, $($name: self.$name.get(),)* dropped }
+                let busy = self.vitals.busy();
+                let is_overloaded = self.vitals.is_overloaded.load(Relaxed);
+                WorkerCounters { core, busy, is_overloaded, $($name: self.$name.get(),)* dropped }
             }
         }
     };

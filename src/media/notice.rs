@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam::queue::ArrayQueue;
 
-use super::WorkerId;
 use super::clock::Time;
 use super::ports::{Channel, Port};
+use super::{Throttle, WorkerId};
 use crate::policy::GrantId;
 use crate::sys::{Datagram, Doorbell};
 use crate::wire::{MediaKind, Ssrc};
@@ -57,6 +57,8 @@ pub enum Notice {
         kind: MediaKind,
         quiet: Duration,
     },
+    /// Frames of a grant's video or audio are being left out. It is repeated every second.
+    Throttled { grant: GrantId, cause: Throttle },
     /// RTP from a member without a grant.
     NotGranted { from: SocketAddr, kind: MediaKind },
     /// RTP from a transmitter, but not with the SSRC of its grant.

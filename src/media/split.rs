@@ -18,13 +18,18 @@ use super::clock::Time;
 use super::counters::Counters;
 use super::fan_out::{Audience, Content, Delivery, Share};
 use super::mailbox::Mailbox;
+use super::overload::Backlog;
 use super::repair::MAX_JOINS;
 use super::residence::Recorder;
 use crate::policy::Route;
 use crate::sys::{BufferPool, MAX_SEGMENTS};
 
 /// The most runs that one worker has out on loan, and that wait for one worker.
-pub(super) const LOANS: usize = 512;
+pub(super) const LOANS: usize = 640;
+/// Ordinary calls leave the last of the loans and of the buffers to urgent ones.
+const ORDINARY_LOANS: usize = 512;
+/// A borrower that returns nothing for this long is stuck, which shedding would not mend.
+const STUCK: Duration = Duration::from_millis(200);
 /// Borrowers do not wake the lender when they finish, so it looks this often.
 const RECLAIM_INTERVAL: Duration = Duration::from_millis(2);
 
@@ -83,6 +88,10 @@ pub(super) struct Splitter {
     lent: VecDeque<Arc<Loan>>,
     /// How many more packets may be lent. A stalled borrower must not hold every buffer.
     budget: usize,
+    /// The part of it that is for urgent calls alone.
+    urgent_budget: usize,
+    /// When the last loan that has come back was finished.
+    last_return: Time,
 }
 
 impl Splitter {
@@ -104,7 +113,9 @@ impl Splitter {
             threshold,
             spare: (0..loans).map(loan).collect(),
             lent: VecDeque::with_capacity(loans),
-            budget: pool.count() / 2,
+            budget: pool.count() / 2 + pool.count() / 8,
+            urgent_budget: pool.count() / 8,
+            last_return: Time::default(),
         }
     }
 
@@ -138,8 +149,10 @@ impl Splitter {
         for index in 1..share.of {
             let share = Share { index, ..share };
             let mailbox = &self.mailboxes[(self.own + usize::from(index)) % self.mailboxes.len()];
+            let has_room = delivery.route.is_urgent || mailbox.shares.len() < ORDINARY_LOANS;
             if loan
                 .as_ref()
+                .filter(|_| has_room)
                 .is_some_and(|loan| mailbox.shares.push((loan.clone(), share)).is_ok())
             {
                 mailbox.doorbell.ring();
@@ -174,6 +187,9 @@ impl Splitter {
             ..
         } = delivery;
         let budget = self.budget.checked_sub(packets.len())?;
+        if !route.is_urgent && (budget < self.urgent_budget || self.lent.len() >= ORDINARY_LOANS) {
+            return None;
+        }
         let loan = Arc::get_mut(self.spare.last_mut()?)?;
         loan.terms = Some(Terms {
             route: route.clone(),
@@ -193,6 +209,7 @@ impl Splitter {
     pub fn reclaim(&mut self, pool: &mut BufferPool, residence: &mut Recorder) {
         while let Some(loan) = self.lent.front_mut().and_then(Arc::get_mut) {
             let finished = loan.finished.take();
+            self.last_return = finished;
             loan.arrivals
                 .drain(..)
                 .for_each(|arrival| residence.record(arrival, finished));
@@ -202,6 +219,19 @@ impl Splitter {
                 .for_each(|packet| pool.release(packet));
             loan.terms = None;
             self.spare.extend(self.lent.pop_front());
+        }
+    }
+
+    /// What waits for other workers on this one's behalf. Only the lender can shed it by frames.
+    pub fn backlog(&self, now: Time) -> Backlog {
+        let oldest = self.lent.front().and_then(|loan| loan.arrivals.first());
+        match oldest.filter(|_| now.since(self.last_return) < STUCK) {
+            Some(&arrival) => Backlog {
+                lag: now.since(arrival),
+                waiting: self.lent.len(),
+                fill: 0.0,
+            },
+            None => Backlog::default(),
         }
     }
 

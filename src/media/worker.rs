@@ -7,22 +7,28 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 
-use super::DropReason;
 use super::batcher::{Batcher, Run};
 use super::clock::{Clock, Time};
 use super::counters::Counters;
 use super::fan_out::{Audience, Content, Delivery, FanOut, Share};
 use super::ingress::{Admitted, Ingress};
 use super::mailbox::Mailbox;
+use super::overload::{Gate, Gauge, Governor, Verdict};
 use super::repair::{Repair, Tools};
 use super::residence::Recorder;
 use super::split::Splitter;
+use super::{DropReason, Notice};
 use crate::policy::Route;
 use crate::sys::{BufferPool, Datagram, Engine, MAX_ARRIVALS};
+use crate::wire::MediaKind;
+use crate::wire::rtp::Header;
 
 pub(super) struct Worker<'a, E> {
     pub pool: BufferPool,
     pub ingress: Ingress,
+    pub gauge: Gauge,
+    pub governor: Governor,
+    pub gate: Gate,
     pub batcher: Batcher,
     pub fan_out: FanOut<'a, E>,
     pub splitter: Splitter,
@@ -50,6 +56,7 @@ impl<E: Engine> Worker<'_, E> {
             self.counters.receive_rearms.set(engine.rearms());
 
             let now = self.clock.now();
+            self.gauge.begin_turn(&arrivals);
             self.send_borrowed()?;
             for datagram in arrivals.drain(..) {
                 self.relay(&datagram, now)?;
@@ -60,6 +67,7 @@ impl<E: Engine> Worker<'_, E> {
             self.splitter.reclaim(&mut self.pool, &mut self.residence);
             let chores = [
                 self.tend_caches()?,
+                self.govern(now),
                 self.ingress.report(now),
                 self.splitter.next_reclaim(now),
                 self.residence.post(now),
@@ -90,6 +98,12 @@ impl<E: Engine> Worker<'_, E> {
                 return Ok(());
             }
         };
+        if let Admitted::Media(header) = &admitted
+            && let Some(reason) = self.throttle(header, datagram.bytes.len(), now)?
+        {
+            self.counters.dropped(reason).add(1);
+            return Ok(());
+        }
         // It goes on even without an audience, into the cache for the first receiver to come.
         match self
             .ingress
@@ -111,7 +125,7 @@ impl<E: Engine> Worker<'_, E> {
                     self.batcher.close(&route);
                     self.send_ready()?;
                     let packets = std::slice::from_ref(&datagram.bytes);
-                    self.send(&route, sender, Content::Rtcp(channel), packets, &[now])?;
+                    self.send(&route, sender, Content::Rtcp(channel), packets, &[], &[now])?;
                 }
             }
         }
@@ -131,6 +145,7 @@ impl<E: Engine> Worker<'_, E> {
                 from,
                 Content::Rtp,
                 &storage.packets,
+                &storage.headers,
                 &storage.arrivals,
             )?;
             storage
@@ -150,6 +165,7 @@ impl<E: Engine> Worker<'_, E> {
         from: SocketAddr,
         content: Content,
         packets: &[Bytes],
+        headers: &[Header],
         arrivals: &[Time],
     ) -> io::Result<()> {
         self.splitter.reclaim(&mut self.pool, &mut self.residence);
@@ -164,7 +180,9 @@ impl<E: Engine> Worker<'_, E> {
             now: self.clock.now(),
         };
         let joining = match content {
-            Content::Rtp => self.repair.record(&mut tools, route, from, packets)?,
+            Content::Rtp => self
+                .repair
+                .record(&mut tools, route, from, packets, headers)?,
             Content::Rtcp(_) => {
                 self.repair
                     .report(&mut tools, route, from, content, &packets[0])?;
@@ -194,6 +212,57 @@ impl<E: Engine> Worker<'_, E> {
                 .for_each(|&arrival| self.residence.record(arrival, sent)),
         }
         Ok(())
+    }
+
+    /// Takes out the routes on which this packet's frame is left out, and says why if that is all.
+    fn throttle(
+        &mut self,
+        header: &Header,
+        len: usize,
+        now: Time,
+    ) -> io::Result<Option<DropReason>> {
+        let (level, mut reason) = (self.governor.level(), None);
+        for index in (0..self.ingress.routes.len()).rev() {
+            let route = &self.ingress.routes[index];
+            let grant = route.grant;
+            match self.gate.judge(route, header, len, level, now) {
+                Verdict::Resume if route.kind == MediaKind::Video => {
+                    // What is still gathered belongs before the gap.
+                    self.batcher.close(route);
+                    self.send_ready()?;
+                    self.repair.interrupt(grant);
+                    self.ingress
+                        .notifier
+                        .send_if_idle(Notice::KeyframeWanted { grant });
+                }
+                Verdict::Pass | Verdict::Resume => {}
+                Verdict::Drop { cause, is_news } => {
+                    if is_news {
+                        self.ingress
+                            .notifier
+                            .send_if_idle(Notice::Throttled { grant, cause });
+                    }
+                    self.ingress.routes.swap_remove(index);
+                    reason = Some(cause.into());
+                }
+            }
+        }
+        Ok(reason.filter(|_| self.ingress.routes.is_empty()))
+    }
+
+    /// Ends the turn that `began` then, and returns when the backlog must next be looked at.
+    fn govern(&mut self, began: Time) -> Option<Time> {
+        let (now, vitals) = (self.clock.now(), &self.counters.vitals);
+        vitals.turns.add(1);
+        let is_due = self.governor.next_review().is_some_and(|at| at <= now);
+        if self.gauge.end_turn(now.since(began)) || is_due {
+            let own = self.gauge.read(&self.fan_out.link.ports.sockets);
+            self.governor
+                .observe(own.and(self.splitter.backlog(now)), now);
+            let is_shedding = self.governor.level().is_shedding();
+            vitals.is_overloaded.store(is_shedding, Ordering::Relaxed);
+        }
+        self.governor.next_review()
     }
 
     fn tend_caches(&mut self) -> io::Result<Option<Time>> {

@@ -18,10 +18,12 @@ use super::fan_out::FanOut;
 use super::ingress::Ingress;
 use super::mailbox::Mailbox;
 use super::notice::{Notices, Notifier};
+use super::overload::{Gate, Gauge, Governor};
 use super::ports::{self, Channel, Ports};
 use super::repair::{Repair, Reserve};
 use super::residence::{self, Reader, Recorder};
 use super::split::Splitter;
+use super::vitals::Pulse;
 use super::worker::Worker;
 use super::{DropReason, EngineKind, EngineReport, Notice, Settings, WorkerCounters, engine};
 use super::{Rtcp, WorkerId};
@@ -231,10 +233,10 @@ impl Workers {
         &self.warnings
     }
 
+    /// False if a worker has ended or hangs. Only asking again some seconds later shows a hang.
     pub fn all_running(&self) -> bool {
-        self.handles
-            .iter()
-            .all(|handle| handle.thread.as_ref().is_some_and(|t| !t.is_finished()))
+        // Every worker is asked, so that each one's time runs.
+        self.handles.iter().filter(|it| !it.is_running()).count() == 0
     }
 
     pub fn counters(&self) -> Vec<WorkerCounters> {
@@ -336,6 +338,7 @@ impl Shared {
 /// The readers' state. No worker takes its lock.
 struct Readings {
     residence: Reader,
+    pulse: Pulse,
     /// Each socket with the kernel's count of drops when last read.
     sockets: Vec<(Arc<UdpSocket>, u32)>,
 }
@@ -385,7 +388,11 @@ impl Handle {
         let is_pinned = start
             .recv()
             .map_err(|_| io::Error::other("a worker panicked"))??;
-        let readings = Mutex::new(Readings { residence, sockets });
+        let readings = Mutex::new(Readings {
+            residence,
+            pulse: Pulse::default(),
+            sockets,
+        });
         Ok(Self {
             core,
             is_pinned,
@@ -397,6 +404,17 @@ impl Handle {
 
     fn readings(&self) -> std::sync::MutexGuard<'_, Readings> {
         self.readings.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn is_running(&self) -> bool {
+        let (counters, mut readings) = (&self.shared.counters, self.readings());
+        // One turn can be long if its groups are huge, but then it sends.
+        let progress = counters.vitals.turns.get() + counters.sends.get();
+        let wake = || self.shared.mailbox().doorbell.ring();
+        self.thread.as_ref().is_some_and(|it| !it.is_finished())
+            && readings
+                .pulse
+                .is_alive(progress, std::time::Instant::now(), wake)
     }
 
     fn counters(&self) -> WorkerCounters {
@@ -465,6 +483,7 @@ impl Launch {
             clock,
         } = self.crew;
         let counters = &*self.shared.counters;
+        counters.vitals.start_clock();
         let worker = Worker {
             splitter: Splitter::new(
                 mailboxes,
@@ -476,6 +495,9 @@ impl Launch {
             repair: Repair::new(&settings, table.clone(), reserve),
             mailbox: self.shared.mailbox(),
             ingress: Ingress::new(table, Notifier::new(notices, WorkerId(self.shared.place))),
+            gauge: Gauge::new(),
+            governor: Governor::default(),
+            gate: Gate::new(),
             batcher: Batcher::new(settings.batch_window, settings.segmentation),
             fan_out: FanOut::new(engine, self.ports, counters),
             residence: self.recorder,

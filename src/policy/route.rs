@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -52,6 +53,8 @@ pub struct GrantPolicy {
     pub parameter_sets: Vec<Bytes>,
     /// The off-network group's address, if its packets come there and not to the relay's own.
     pub multicast: Option<IpAddr>,
+    /// The transmitter's own cap, in place of the group's.
+    pub max_kbps: Option<NonZeroU32>,
 }
 
 impl GrantPolicy {
@@ -67,6 +70,7 @@ impl GrantPolicy {
             is_featured: false,
             parameter_sets: Vec::new(),
             multicast: None,
+            max_kbps: None,
         }
     }
 }
@@ -78,6 +82,9 @@ pub struct Route {
     pub grant: GrantId,
     pub kind: MediaKind,
     pub dscp: Dscp,
+    /// It is never shed.
+    pub is_urgent: bool,
+    pub max_kbps: Option<NonZeroU32>,
     /// Its payloads may be read and its headers rewritten.
     pub is_clear: bool,
     pub is_featured: bool,
@@ -123,6 +130,8 @@ impl Route {
             grant: grant.id,
             kind,
             dscp: *dscp,
+            is_urgent: policy.is_urgent,
+            max_kbps: grant.max_kbps.or(policy.max_kbps),
             is_clear: policy.is_clear,
             multicast: grant.multicast,
             is_featured: grant.is_featured && splice.is_some(),
@@ -255,6 +264,7 @@ impl Route {
             && self.roster.is(&other.roster)
             && self.sources == other.sources
             && self.excluded == other.excluded
+            && (self.is_urgent, self.max_kbps) == (other.is_urgent, other.max_kbps)
             && self.parameter_sets == other.parameter_sets
             && (self.is_clear, self.is_featured) == (other.is_clear, other.is_featured)
             && (self.dscp, self.transmitter, self.ssrc, self.sources)

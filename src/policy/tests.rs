@@ -23,6 +23,7 @@ fn publish(
     granted: &[(usize, Option<u32>)],
 ) {
     let grant = |&(member, ssrc): &(usize, Option<u32>)| GrantPolicy {
+        max_kbps: None,
         member,
         transmitter: members[member],
         id: writer.new_grant().unwrap(),

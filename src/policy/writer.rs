@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,6 +17,10 @@ use crate::wire::{Dscp, MediaKind, Ssrc};
 pub struct GroupPolicy {
     pub roster: Roster,
     pub dscp: Dscp,
+    /// Its call is an emergency or imminent peril call.
+    pub is_urgent: bool,
+    /// The cap of the grants that have none of their own.
+    pub max_kbps: Option<NonZeroU32>,
     pub grants: Vec<GrantPolicy>,
     pub is_clear: bool,
     /// What continuous members see, for each [`MediaKind`].
@@ -28,6 +33,8 @@ impl GroupPolicy {
         Self {
             roster,
             dscp: Dscp::DEFAULT,
+            is_urgent: false,
+            max_kbps: None,
             grants,
             is_clear: true,
             continuous_ssrcs: [Ssrc(1), Ssrc(2)],

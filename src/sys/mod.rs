@@ -18,6 +18,7 @@ mod doorbell;
 mod engine;
 pub(crate) mod host;
 pub(crate) mod inventory;
+pub(crate) mod load;
 mod message;
 mod mmsg;
 mod pool;

@@ -127,12 +127,27 @@ pub(crate) fn set_segment_len(socket: &UdpSocket, len: u16) -> io::Result<()> {
 
 /// Datagrams that the kernel has dropped at this socket. The count wraps.
 pub fn drops(socket: &UdpSocket) -> io::Result<u32> {
+    Ok(queue(socket)?.drops)
+}
+
+/// A socket's receive queue. Its sizes include the kernel's overhead for each datagram.
+pub(crate) struct Queue {
+    pub bytes: u32,
+    pub capacity: u32,
+    drops: u32,
+}
+
+pub(crate) fn queue(socket: &UdpSocket) -> io::Result<Queue> {
     let mut info = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let mut len = size_of_val(&info) as libc::socklen_t;
     let (fd, value) = (socket.as_raw_fd(), info.as_mut_ptr().cast());
     // SAFETY: `value` points to `len` writable bytes.
     check(unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, value, &mut len) })?;
-    Ok(info[libc::SK_MEMINFO_DROPS as usize])
+    Ok(Queue {
+        bytes: info[libc::SK_MEMINFO_RMEM_ALLOC as usize],
+        capacity: info[libc::SK_MEMINFO_RCVBUF as usize],
+        drops: info[libc::SK_MEMINFO_DROPS as usize],
+    })
 }
 
 pub(super) fn set<T: Copy>(socket: &impl AsFd, level: i32, name: i32, value: T) -> io::Result<()> {

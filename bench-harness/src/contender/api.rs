@@ -63,6 +63,14 @@ impl Api {
         Ok(())
     }
 
+    /// On behalf of the group's first transmitter.
+    pub fn declare_emergency(&self, group: &str) -> Result<()> {
+        let body = json!({"type": "emergency", "by": transmitter_id(0)});
+        let path = ["v1", "groups", group, "call"];
+        self.call(|client| client.put::<serde::de::IgnoredAny>(&path, &body))?;
+        Ok(())
+    }
+
     /// The text of `/metrics`.
     pub fn metrics(&self) -> Result<String> {
         Ok(self.call(|client| client.get_text(&["metrics"]))?)

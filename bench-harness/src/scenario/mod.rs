@@ -30,6 +30,8 @@ pub(crate) struct Scenario {
     pub churn: Option<Churn>,
     /// Packets a second from a member without a grant.
     pub ungranted_rate: Option<f64>,
+    /// Every second one of those is no RTP.
+    pub is_half_malformed: bool,
     pub duration: Duration,
 }
 
@@ -62,6 +64,7 @@ impl Default for Scenario {
             paced: false,
             churn: None,
             ungranted_rate: None,
+            is_half_malformed: false,
             duration: Duration::from_secs(3),
         }
     }

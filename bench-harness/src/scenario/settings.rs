@@ -238,6 +238,7 @@ impl Settings {
             paced: self.paced.unwrap_or(default.paced),
             churn,
             ungranted_rate: optional_rate("ungranted_rate", self.ungranted_rate, MAX_PACKET_RATE)?,
+            is_half_malformed: false,
             duration: Duration::from_secs_f64(within("seconds", seconds, 0.1..=86_400.0)?),
         })
     }

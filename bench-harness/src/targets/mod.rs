@@ -6,6 +6,7 @@ mod control;
 mod cost;
 mod file_transfer;
 mod half_load;
+mod overload;
 mod picture;
 mod scale;
 mod soak;
@@ -29,7 +30,7 @@ use crate::trial::Relay;
 type Row = fn(&Targets) -> Result<()>;
 
 /// These run on the link rigs, and so need root.
-const LOAD_ROWS: [(&str, Row); 14] = [
+const LOAD_ROWS: [(&str, Row); 16] = [
     ("cpu-link", cost::link),
     ("cpu-offload", cost::offload),
     ("cpu-paced", cost::paced),
@@ -42,6 +43,8 @@ const LOAD_ROWS: [(&str, Row); 14] = [
     ("wire-grant", wire_grant::wire_grant),
     ("file-transfer", file_transfer::file_transfer),
     ("ungranted", control::ungranted),
+    ("overload", overload::overload),
+    ("flood", overload::flood),
     ("idle", scale::idle),
     ("zero-copy", cost::zero_copy),
 ];

@@ -49,6 +49,7 @@ pub(crate) struct Path {
 pub(crate) struct Flood {
     pub path: Path,
     pub packet_rate: f64,
+    pub is_half_malformed: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -74,11 +75,12 @@ struct Source {
     socket: UdpSocket,
     to: SocketAddr,
     stream: u32,
+    is_half_malformed: bool,
     sent: Volume,
 }
 
 impl Source {
-    fn bind(path: Path, stream: u32) -> Result<Self> {
+    fn bind(path: Path, stream: u32, is_half_malformed: bool) -> Result<Self> {
         // Unconnected, so that ICMP errors from a relay that has gone cannot stop the load.
         let socket = UdpSocket::bind(path.from)
             .with_context(|| format!("cannot open the transmitter at {}", path.from))?;
@@ -86,6 +88,7 @@ impl Source {
             socket,
             to: path.to,
             stream,
+            is_half_malformed,
             sent: Volume::default(),
         })
     }
@@ -108,8 +111,11 @@ impl Generator {
         let flood_rate = plan.ungranted.map_or(1.0, |flood| flood.packet_rate);
         ensure!(flood_rate >= 1.0, "a flood needs a packet a second");
         let sources = (plan.streams.iter().copied().zip(0..))
-            .chain(plan.ungranted.map(|flood| (flood.path, UNGRANTED)))
-            .map(|(path, stream)| Source::bind(path, stream))
+            .map(|(path, stream)| Source::bind(path, stream, false))
+            .chain(
+                plan.ungranted
+                    .map(|it| Source::bind(it.path, UNGRANTED, it.is_half_malformed)),
+            )
             .collect::<Result<_>>()?;
         Ok(Self {
             schedule: Schedule::new(&plan.load)?,
@@ -205,6 +211,9 @@ impl Batch {
         let packets = &mut self.packets[..count];
         for (buffer, sequence) in packets.iter_mut().zip(source.sent.packets..) {
             packet::write(schedule, source.stream, sequence, buffer);
+            if source.is_half_malformed && sequence % 2 == 1 {
+                packet::spoil(buffer, sequence / 2);
+            }
         }
         let slices: Vec<_> = packets.iter().map(|p| [IoSlice::new(p)]).collect();
         let to = vec![Some(SockaddrStorage::from(source.to)); count];

@@ -26,6 +26,17 @@ impl Latencies {
         self.0.saturating_record(nanos);
     }
 
+    pub fn count(&self) -> u64 {
+        self.0.len()
+    }
+
+    /// Those that are not also in `part`.
+    pub fn without(&self, part: &Self) -> anyhow::Result<Self> {
+        let mut rest = self.0.clone();
+        rest.subtract(&part.0)?;
+        Ok(Self(rest))
+    }
+
     /// In microseconds. `None` if nothing was recorded.
     pub fn percentiles(&self) -> Option<Percentiles> {
         let at = |quantile| self.0.value_at_quantile(quantile) as f64 / 1e3;

@@ -98,6 +98,21 @@ pub(super) fn write(schedule: &Schedule, stream: u32, sequence: u64, packet: &mu
     packet.extend_from_slice(&check.to_be_bytes());
 }
 
+/// Makes a packet no RTP, in each of three ways by turns.
+pub(super) fn spoil(packet: &mut Vec<u8>, turn: u64) {
+    const EXTENSION: u8 = 0x10;
+    match turn % 3 {
+        // Version 0.
+        0 => packet[0] = 0,
+        1 => packet.truncate(FIXED_HEADER_LEN - 1),
+        // An extension that is longer than the packet.
+        _ => {
+            packet[0] |= EXTENSION;
+            packet[FIXED_HEADER_LEN..][..4].fill(0xff);
+        }
+    }
+}
+
 /// A synthetic frame is one slice: a single NAL unit, or FU-A fragments (RFC 6184, 5.6 and 5.8).
 fn nal_header(slot: &Slot) -> [u8; 2] {
     const REFERENCE: u8 = 0x60;

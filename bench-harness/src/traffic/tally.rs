@@ -45,6 +45,12 @@ pub(crate) struct Received {
     /// Dropped by the witnesses' own sockets.
     pub socket_drops: u64,
     pub packet_latency: Latencies,
+    /// The part of that which is the first stream's.
+    #[serde(default)]
+    pub first_stream_latency: Latencies,
+    /// Gaps in a stream that begin or end inside a frame, counted once for each such frame.
+    #[serde(default)]
+    pub partial_frames: u64,
     /// Of a frame's last packet, at the witness that got it last.
     pub frame_latency: Latencies,
     pub core_share: f64,
@@ -170,6 +176,12 @@ impl Tally {
             received.corrupt += 1;
             return;
         }
+        if sequence > history.next {
+            let [(missing, from), (arrived, to)] =
+                [history.next, sequence].map(|at| self.schedule.locate(stream, at));
+            received.partial_frames += u64::from(!missing.begins_frame)
+                + u64::from(!arrived.begins_frame && (from != to || missing.begins_frame));
+        }
         let order = history.note(sequence);
         received.duplicated += u64::from(matches!(order, Order::Duplicate));
         received.reordered += u64::from(matches!(order, Order::Reordered | Order::Ancient));
@@ -182,6 +194,9 @@ impl Tally {
         received.late += u64::from(latency > LATE);
         received.last_arrival = arrival.max(received.last_arrival);
         received.packet_latency.record(latency);
+        if stream == 0 {
+            received.first_stream_latency.record(latency);
+        }
         if self.schedule.locate(stream, sequence).0.ends_frame
             && let Some(open) = self.open.get_mut(&stream)
             && let Some(slowest) = open.note(sequence, latency)

@@ -52,6 +52,24 @@ fn judge(packets: impl IntoIterator<Item = Vec<u8>>) -> [u64; 5] {
 }
 
 #[test]
+fn a_frame_with_a_hole_is_told_from_a_missing_frame() {
+    for (missing, partial) in [
+        (4..8, 0),
+        (4..12, 0),
+        (5..7, 1),
+        (4..6, 1),
+        (6..8, 1),
+        (6..10, 2),
+    ] {
+        let mut tally = tally(1);
+        for sequence in (0..16).filter(|sequence| !missing.contains(sequence)) {
+            tally.note(0, &packet_of(&load(), 0, sequence), Duration::ZERO);
+        }
+        assert_eq!(tally.finish().partial_frames, partial, "{missing:?}");
+    }
+}
+
+#[test]
 fn the_sink_finds_every_fault_of_a_bad_relay() {
     let relay = UdpSocket::bind("127.0.0.1:0").unwrap();
     relay.set_read_timeout(Some(30_000 * MS)).unwrap();

@@ -238,6 +238,7 @@ impl<'r> Trial<'r> {
             ungranted: flood.map(|(from, packet_rate)| Flood {
                 path: path(0, from),
                 packet_rate,
+                is_half_malformed: scenario.is_half_malformed,
             }),
         };
         let generator = self.rig.on_member_side(|| Generator::bind(&generator))?;

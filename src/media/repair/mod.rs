@@ -80,12 +80,13 @@ impl Repair {
         route: &Arc<Route>,
         from: SocketAddr,
         packets: &[Bytes],
+        headers: &[Header],
     ) -> io::Result<&[SocketAddr]> {
         self.joining.clear();
         match (route.kind, route.splice.as_deref()) {
             (MediaKind::Video, _) if route.is_clear => {
                 if let Some(place) = self.place_for(tools, route, from) {
-                    self.append(tools, place, packets);
+                    self.append(tools, place, packets, headers);
                     self.serve(tools, place)?;
                 }
                 if self.stock.reserve.wants_top_up() {
@@ -105,6 +106,13 @@ impl Repair {
             _ => {}
         }
         Ok(&self.joining)
+    }
+
+    /// The grant's next video packet follows frames that the relay itself left out.
+    pub fn interrupt(&mut self, grant: GrantId) {
+        if let Some(place) = self.place_of(grant) {
+            self.recordings[place].tape.interrupt();
+        }
     }
 
     /// Passes a transmitter's RTCP on to the continuous members, if it is the one that they see.
@@ -288,14 +296,17 @@ impl Repair {
         Some(self.recordings.len() - 1)
     }
 
-    fn append<E: Engine>(&mut self, tools: &mut Tools<'_, '_, E>, place: usize, packets: &[Bytes]) {
+    fn append<E: Engine>(
+        &mut self,
+        tools: &mut Tools<'_, '_, E>,
+        place: usize,
+        packets: &[Bytes],
+        headers: &[Header],
+    ) {
         let needs = self.needs(place);
         let recording = &mut self.recordings[place];
         let grant = recording.route.grant;
-        for packet in packets {
-            let Some(header) = Header::parse(packet) else {
-                continue;
-            };
+        for (packet, &header) in packets.iter().zip(headers) {
             if recording.tape.is_restart(&header) {
                 self.stock.clear(&mut recording.tape, tools.pool);
                 recording.tape.reset(&recording.route.parameter_sets);

@@ -65,6 +65,8 @@ struct Frames {
     in_keyframe: Option<u32>,
     keyframe: Option<Keyframe>,
     is_past_first_frame: bool,
+    /// The relay has left out what came after `newest`.
+    is_interrupted: bool,
 }
 
 pub(super) struct Tape {
@@ -204,6 +206,12 @@ impl Tape {
         }
     }
 
+    /// Frames are missing from here on, so the keyframe no longer leads to the live picture, and the
+    /// transmitter must not be asked to send them again.
+    pub fn interrupt(&mut self) {
+        (self.frames.keyframe, self.frames.is_interrupted) = (None, true);
+    }
+
     /// Reads a packet, and keeps it unless there is no chunk for it, in which case none is held.
     pub fn push(&mut self, packet: &Bytes, header: Header, arrival: Time) -> News {
         let position = self.held.end;
@@ -225,7 +233,8 @@ impl Tape {
                 self.complete += u64::from(self.complete == position);
                 return news;
             }
-            news.gap = (step > 1).then(|| (newest.sequence.wrapping_add(1), step as u16 - 1));
+            let is_loss = !std::mem::take(&mut frames.is_interrupted) && step > 1;
+            news.gap = is_loss.then(|| (newest.sequence.wrapping_add(1), step as u16 - 1));
             if header.timestamp != newest.timestamp {
                 frames.is_past_first_frame = true;
                 self.complete = self
