@@ -36,12 +36,17 @@ export function explanation() {
 
 function row({ code }) {
   const [cause, fix] = [element("p"), element("p", { class: "quiet" })];
+  // Every other part was between backticks.
+  const drawFix = list(fix, ({ index }) => index, ({ index }) => {
+    const node = element(index % 2 ? "code" : "span");
+    return { node, update: ({ text }) => setText(node, text) };
+  });
   return {
     node: element("li", {}, element("code", {}, code), cause, fix),
     update(finding) {
       const colour = { blocks: "bad", degrades: "warn" }[finding.effect] ?? (code === "sending" ? "good" : "");
       setText(cause, finding.cause, `dot ${colour}`);
-      setText(fix, finding.fix);
+      drawFix(finding.fix.split(/`([^`]+)`/).map((text, index) => ({ text, index })));
     },
   };
 }

@@ -32,6 +32,7 @@ export function group(refresh) {
     } catch (error) {
       const cause = error instanceof Refusal ? `Refused for ${member}. ${error.message}` : `No answer: it is unknown whether this took effect for ${member}`;
       setText(outcome, `${cause}.`, "bad");
+      outcome.scrollIntoView({ block: "nearest" });
     }
     refresh();
   }

@@ -22,7 +22,7 @@ export function groups(refresh) {
     show({ groups, matches, group_count }) {
       draw(groups);
       pages.show(matches);
-      const cause = group_count ? "No group fits the search." : "No groups yet. Define one in the config file, or with `mcrelay ctl group set`.";
+      const cause = group_count ? "No group fits the search." : "No groups yet. Define one in the config file, or with mcrelay ctl.";
       setText(empty, matches ? "" : cause);
     },
   };

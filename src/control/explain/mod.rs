@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use wording::{Code, Finding};
 
-use self::wording::Cause;
+use self::wording::{Cause, Effect};
 use super::evidence::{Decision, Dropped, Evidence, Video};
 use super::group::member_policy;
 use super::{Group, Node, Refusal, Registry};
@@ -89,7 +89,9 @@ impl<'a> Inquiry<'a> {
             };
             findings.extend(causes.into_iter().map(|cause| cause.about(transmitter)));
         }
-        findings.extend(self.ungranted_senders());
+        // Beside a stream that gets through, one without a grant is the arbiter doing its job.
+        let effect = if is_sent { Effect::Informs } else { Effect::Blocks };
+        findings.extend(self.ungranted_senders().into_iter().map(|it| it.with(effect)));
         if others.is_empty() {
             findings.extend(self.unjoined_call().map(Finding::from));
             findings.push(self.idleness().into());

@@ -106,6 +106,12 @@ pub(super) enum Cause<'a> {
     Sending(SocketAddr),
 }
 
+impl Finding {
+    pub(super) fn with(self, effect: Effect) -> Self {
+        Self { effect, ..self }
+    }
+}
+
 impl From<Cause<'_>> for Finding {
     fn from(cause: Cause<'_>) -> Self {
         cause.finding(None)
