@@ -14,7 +14,7 @@ use tracing::{info, warn};
 use self::control::Control;
 pub(crate) use self::succession::StepError;
 use crate::api;
-use crate::config::{self, Config, Listen, Token};
+use crate::config::{self, Config, Listen};
 use crate::control::{
     Data, Durable, Edit, Links, Node, Origin, Port, Records, Registry, Reloads, Sockets,
 };
@@ -33,7 +33,7 @@ pub struct Relay {
     control: Option<Control>,
     node: Arc<Node>,
     listener: Arc<TcpListener>,
-    token: Option<Token>,
+    access: api::Access,
     store: Option<PathBuf>,
     sockets: InUse,
 }
@@ -177,15 +177,16 @@ impl Prepared {
         let data = Data::open(config.data, durable.store(), items).map_err(Cause::Files)?;
         registry.open(Instant::now());
         durable.settle(&mut registry);
-        log_start(&workers, &registry);
+        let scheme = config.api.tls.as_ref().map_or("http", |_| "https");
+        log_start(&workers, &registry, scheme);
         let mut relay = Relay {
             listen: registry.listen().clone(),
             control: None,
+            access: api::Access::new(reloads.api()),
             node: Arc::new(Node::new(
                 registry, workers, durable, data, port, links, reloads,
             )),
             listener,
-            token: config.token,
             store: config.store,
             sockets,
         };
@@ -273,7 +274,7 @@ fn load(registry: &mut Registry, origin: &Origin, group: config::Group) -> Resul
     Err(Cause::Group(lines.join("\n")))
 }
 
-fn log_start(workers: &Workers, registry: &Registry) {
+fn log_start(workers: &Workers, registry: &Registry, scheme: &str) {
     let (report, listen, totals) = (workers.engine(), registry.listen(), registry.totals());
     let cores: Vec<_> = workers
         .counters()
@@ -288,7 +289,7 @@ fn log_start(workers: &Workers, registry: &Registry) {
     info!(
         groups = totals.groups,
         members = totals.members,
-        "video on {:?}, audio on {:?}, control on {:?}, API on http://{}",
+        "video on {:?}, audio on {:?}, control on {:?}, API on {scheme}://{}",
         listen.video,
         listen.audio,
         listen.control,

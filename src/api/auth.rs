@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::body::{Body, HttpBody};
-use axum::extract::{FromRequestParts, MatchedPath, Request, State};
+use axum::extract::{FromRequestParts, MatchedPath, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::middleware::Next;
@@ -11,8 +11,9 @@ use axum::response::{IntoResponse, Response};
 use futures_util::StreamExt;
 
 use super::Problem;
+use super::access::Access;
 use super::extract::path_parameter;
-use crate::config::{Fault, MemberId, Token};
+use crate::config::{ApiRules, Fault, MemberId};
 use crate::control::Node;
 use crate::control::users::Validity;
 
@@ -48,36 +49,78 @@ impl<S: Sync> FromRequestParts<S> for Caller {
     }
 }
 
-pub(super) struct Gate {
-    pub node: Arc<Node>,
-    /// Without one, whoever presents no token is the operator.
-    pub operator: Option<Token>,
+/// What a request has shown.
+pub(super) enum Pass {
+    /// Its route needs no token.
+    Open,
+    Operator,
+    User(MemberId, Validity),
 }
 
-pub(super) async fn check(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
+pub(super) enum Failure {
+    NoToken,
+    WrongToken,
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        match self {
+            Self::NoToken => no_token(),
+            Self::WrongToken => wrong_token(),
+        }
+    }
+}
+
+pub(super) fn identify(node: &Node, rules: &ApiRules, request: &Request) -> Result<Pass, Failure> {
     let path = request.uri().path();
     if OPEN_PATHS.contains(&path) || super::page::serves(path) {
-        return next.run(request).await;
+        return Ok(Pass::Open);
     }
-    let (mut parts, body) = request.into_parts();
-    let user = match (bearer(&parts.headers), &gate.operator) {
-        (None, None) => None,
-        (None, Some(_)) => return no_token(),
-        (Some(presented), Some(operator)) if operator.matches(presented) => None,
-        (Some(presented), _) => match gate.node.registry().authenticate(presented) {
-            None => return wrong_token(),
-            user => user,
+    match (bearer(request.headers()), &rules.operator) {
+        (None, None) => Ok(Pass::Operator),
+        (None, Some(_)) => Err(Failure::NoToken),
+        (Some(presented), Some(operator)) if operator.matches(presented) => Ok(Pass::Operator),
+        (Some(presented), _) => match node.registry().authenticate(presented) {
+            Some((user, validity)) => Ok(Pass::User(user, validity)),
+            None => Err(Failure::WrongToken),
         },
-    };
-    let Some((user, validity)) = user else {
-        parts.extensions.insert(Caller::Operator);
-        return next.run(Request::from_parts(parts, body)).await;
-    };
-    if let Err(problem) = confine(&gate.node, &user, &parts) {
-        return problem.into_response();
     }
-    parts.extensions.insert(Caller::User(user));
-    while_valid(validity, next.run(Request::from_parts(parts, body))).await
+}
+
+impl Pass {
+    pub fn caller(&self) -> Option<Caller> {
+        match self {
+            Self::Open => None,
+            Self::Operator => Some(Caller::Operator),
+            Self::User(user, _) => Some(Caller::User(user.clone())),
+        }
+    }
+
+    /// Runs the request if its route is within reach. `rules` are those that it was identified by.
+    pub async fn admit(
+        self,
+        node: &Node,
+        access: &Access,
+        rules: Arc<ApiRules>,
+        request: Request,
+        next: Next,
+    ) -> Response {
+        let (mut parts, body) = request.into_parts();
+        if let Some(caller) = self.caller() {
+            parts.extensions.insert(caller);
+        }
+        if let Self::User(user, _) = &self
+            && let Err(problem) = confine(node, user, &parts)
+        {
+            return problem.into_response();
+        }
+        let reply = next.run(Request::from_parts(parts, body));
+        match self {
+            Self::Open => reply.await,
+            Self::Operator => stream_until(reply.await, access.clone().token_replaced(rules)),
+            Self::User(_, validity) => while_valid(validity, reply).await,
+        }
+    }
 }
 
 /// Ends a request, or the stream that answers it, when its token is withdrawn.
@@ -87,10 +130,13 @@ async fn while_valid(mut validity: Validity, reply: impl Future<Output = Respons
         () = validity.ended() => return wrong_token(),
         response = reply => response,
     };
+    stream_until(response, async move { validity.ended().await })
+}
+
+fn stream_until(response: Response, ended: impl Future<Output = ()> + Send + 'static) -> Response {
     if response.body().size_hint().exact().is_some() {
         return response;
     }
-    let ended = async move { validity.ended().await };
     response.map(|body| Body::from_stream(body.into_data_stream().take_until(ended)))
 }
 

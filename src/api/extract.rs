@@ -21,7 +21,10 @@ use crate::config::{self, Fault, GroupId, MemberId};
 pub(super) const SMALL_BODY_BYTES: usize = 64 << 10;
 /// For a group, which may list the most members with the longest identifiers.
 pub(super) const GROUP_BODY_BYTES: usize = 8 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How long a request's [`Body`] may take to arrive, as an extension of the request.
+#[derive(Clone, Copy)]
+pub(super) struct BodyTimeout(pub Duration);
 
 impl<S: Sync> FromRequestParts<S> for GroupId {
     type Rejection = Problem;
@@ -123,12 +126,14 @@ impl<S: Sync, const LIMIT: usize> FromRequest<S> for Body<LIMIT> {
                 "send less in one request",
             )
         };
+        let timeout = request.extensions().get();
+        let &BodyTimeout(timeout) = timeout.expect("the guard sets it");
         let body = request.into_body();
         if body.size_hint().lower() > LIMIT as u64 {
             return Err(too_large());
         }
         let again = "send the request again";
-        match tokio::time::timeout(BODY_TIMEOUT, to_bytes(body, LIMIT)).await {
+        match tokio::time::timeout(timeout, to_bytes(body, LIMIT)).await {
             Ok(Ok(bytes)) => Ok(Self(bytes)),
             Ok(Err(error)) => Err(match error.into_inner() {
                 error if error.is::<LengthLimitError>() => too_large(),
@@ -139,7 +144,7 @@ impl<S: Sync, const LIMIT: usize> FromRequest<S> for Body<LIMIT> {
                 ),
             }),
             Err(_) => {
-                let cause = format!("did not arrive within {} seconds", BODY_TIMEOUT.as_secs());
+                let cause = format!("did not arrive within {} seconds", timeout.as_secs());
                 Err(refuse(StatusCode::REQUEST_TIMEOUT, cause, again))
             }
         }

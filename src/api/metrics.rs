@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use axum::Extension;
 use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
@@ -11,7 +12,7 @@ use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, 
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::{NodeState, feedback};
+use super::{Access, NodeState, feedback};
 use crate::control::{Counts, DirectCounts, Totals};
 use crate::media::{DropReason, WorkerCounters};
 use crate::store::{Condition, Store};
@@ -116,7 +117,10 @@ struct Reading {
 #[utoipa::path(get, path = "/metrics", tag = "relay",
     responses((status = OK, description = "OpenMetrics text, as Prometheus scrapes it", body = String,
         content_type = "application/openmetrics-text")))]
-pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
+pub(super) async fn get_metrics(
+    State(node): NodeState,
+    Extension(access): Extension<Access>,
+) -> impl IntoResponse {
     let totals = node.registry().totals();
     let workers = node.workers();
     let (data_items, data_bytes) = node.data().ledger().stored();
@@ -142,6 +146,7 @@ pub(super) async fn get_metrics(State(node): NodeState) -> impl IntoResponse {
     }));
     registry.register_collector(Box::new(feedback::Reading::of(node.registry().feedback())));
     registry.register_collector(Box::new(super::reload::Reading::of(&node)));
+    registry.register_collector(Box::new(access));
     let mut body = String::new();
     text::encode(&mut body, &registry).expect("writing to a string cannot fail");
     ([(header::CONTENT_TYPE, MEDIA_TYPE)], body)

@@ -1,7 +1,9 @@
 //! The HTTP API. Handlers only translate: every decision is the control plane's.
 
+mod access;
 mod actor;
 mod auth;
+mod browser;
 mod call;
 mod data;
 mod direct;
@@ -11,6 +13,7 @@ mod explain;
 mod extract;
 mod feedback;
 mod groups;
+mod guard;
 mod members;
 mod metrics;
 mod openapi;
@@ -19,11 +22,13 @@ mod page;
 mod parameter_updates;
 mod private_calls;
 mod problem;
+mod rate;
 mod receptions;
 mod reload;
 mod sdp;
 mod server;
 mod status;
+mod tls;
 mod transmissions;
 mod users;
 
@@ -34,16 +39,17 @@ use axum::{Extension, Router, middleware};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use crate::config::{Fault, Token};
+use crate::config::Fault;
 use crate::control::{Defined, Node};
 use problem::Problem;
 
+pub(crate) use access::Access;
 pub(crate) use drain::Drain;
 pub(crate) use server::{MAX_CONNECTIONS, bind, serve};
 
 type NodeState = axum::extract::State<Arc<Node>>;
 
-pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
+pub(crate) fn router(node: Arc<Node>, access: Access) -> Router {
     let (router, description) = OpenApiRouter::with_openapi(openapi::outline())
         .routes(routes!(groups::list_groups))
         .routes(routes!(
@@ -112,12 +118,10 @@ pub(crate) fn router(node: Arc<Node>, token: Option<Token>) -> Router {
         .method_not_allowed_fallback(wrong_method)
         .layer(middleware::from_fn(actor::name))
         .layer(Extension(openapi::finish(description)))
+        .layer(Extension(access.clone()))
         .with_state(node.clone());
-    let gate = Arc::new(auth::Gate {
-        node,
-        operator: token,
-    });
-    router.layer(middleware::from_fn_with_state(gate, auth::check))
+    let guard = Arc::new(guard::Guard::new(node, access));
+    router.layer(middleware::from_fn_with_state(guard, guard::check))
 }
 
 async fn no_route(uri: Uri) -> Problem {

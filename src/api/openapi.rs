@@ -103,7 +103,11 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
             operation.get("parameters").is_some(),
         ),
         ("401", "The bearer token is missing or wrong", is_guarded),
-        ("403", "A user's token does not reach this", is_guarded),
+        (
+            "403",
+            "A user's token does not reach this, or the host or origin is foreign",
+            true,
+        ),
         (
             "404",
             "No such group, member or user",
@@ -111,6 +115,11 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
         ),
         ("408", "The body took too long to arrive", has_body),
         ("413", "The body is too large", has_body),
+        (
+            "429",
+            "Too many requests or wrong tokens; see Retry-After",
+            true,
+        ),
         ("503", "The store's disk fails or is stuck", is_user_edit),
         ("507", "The store's disk is full", is_user_edit),
     ];

@@ -6,6 +6,8 @@ use std::{
     process::ExitCode,
 };
 
+use rustls::pki_types::UnixTime;
+
 use crate::config::Config;
 
 #[derive(Debug, clap::Args)]
@@ -19,6 +21,13 @@ pub(super) fn run(args: Args) -> ExitCode {
     // The exit code is the verdict, also when the reader of a pipe has gone.
     match Config::load(&args.config) {
         Ok(config) => {
+            let tls = config.api.tls.as_ref();
+            if let Some(doubt) = tls.and_then(|tls| tls.doubt(UnixTime::now())) {
+                let _ = writeln!(
+                    io::stderr(),
+                    "warning: the certificate in `tls_cert` {doubt}"
+                );
+            }
             let _ = writeln!(
                 io::stdout(),
                 "{}: ok: {}",
@@ -44,7 +53,7 @@ fn summary(config: &Config) -> String {
         .map(ToString::to_string)
         .collect();
     format!(
-        "{}, {}, {}; video on {}; API on {} {} a token",
+        "{}, {}, {}; video on {}; API on {} {} a token{}",
         count(config.groups.len(), "group"),
         count(
             config.groups.iter().map(|group| group.members.len()).sum(),
@@ -58,5 +67,6 @@ fn summary(config: &Config) -> String {
         } else {
             "without"
         },
+        config.api.tls.as_ref().map_or("", |_| ", over TLS"),
     )
 }

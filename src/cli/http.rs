@@ -10,18 +10,17 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use ureq::http::request::Builder;
 use ureq::http::response::Parts;
-use ureq::http::uri::Authority;
 use ureq::http::{Method, Response, StatusCode};
 use ureq::{AsSendBody, Body};
 
-use crate::config::Fault;
-
+mod endpoint;
 mod events;
 mod files;
 #[cfg(test)]
 mod tests;
 mod updates;
 
+pub use endpoint::Endpoint;
 pub(crate) use events::next_event;
 pub use files::Download;
 pub(crate) use updates::Updates;
@@ -56,33 +55,41 @@ pub enum ApiError {
     },
 }
 
-/// The `host:port` in what a user gave as the API's address.
-pub(crate) fn authority(api: &str) -> Result<Authority, Fault> {
-    let bare = api.strip_prefix("http://").unwrap_or(api);
-    let parsed = bare.trim_end_matches('/').parse::<Authority>().ok();
-    let usable = |found: &Authority| found.port().is_some() && !found.as_str().contains('@');
-    parsed.filter(usable).ok_or_else(|| {
-        let fix = "write it as 127.0.0.1:8470, [::1]:8470 or relay.example.org:8470";
-        Fault::new(
-            "api",
-            "is not the host and port of a plain HTTP server",
-            fix,
-        )
-    })
+impl ApiError {
+    /// Whether something answered, but not with TLS and a certificate that is trusted.
+    pub(crate) fn is_tls(&self) -> bool {
+        match self {
+            Self::Transport {
+                cause: ureq::Error::Io(error),
+                ..
+            } => error
+                .get_ref()
+                .is_some_and(|inner| inner.is::<rustls::Error>()),
+            Self::Transport { cause, .. } => matches!(cause, ureq::Error::Rustls(_)),
+            _ => false,
+        }
+    }
 }
 
 /// Paths are given as segments, which are percent-encoded here: `["v1", "groups", id]`.
 pub struct Client {
     agent: ureq::Agent,
-    authority: String,
+    /// The scheme and the authority.
+    base: String,
     token: Option<String>,
 }
 
 impl Client {
-    /// `authority` is the API's `host:port`.
+    /// `authority` is the `host:port` of an API that speaks plain HTTP.
     pub fn new(authority: impl ToString, token: Option<String>) -> Self {
+        Self::at(&Endpoint::plain(authority), token)
+    }
+
+    pub fn at(endpoint: &Endpoint, token: Option<String>) -> Self {
+        let scheme = endpoint.tls.as_ref().map_or("http", |_| "https");
         // Neither a proxy from the environment nor a redirect may carry the token elsewhere.
         let config = ureq::Agent::config_builder()
+            .tls_config(endpoint.tls.clone().unwrap_or_default())
             .proxy(None)
             .max_redirects(0)
             .http_status_as_error(false)
@@ -91,7 +98,7 @@ impl Client {
             .build();
         Self {
             agent: config.into(),
-            authority: authority.to_string(),
+            base: format!("{scheme}://{}", endpoint.authority),
             token,
         }
     }
@@ -114,7 +121,7 @@ impl Client {
 
     /// For a request that needs more than a path and a JSON body.
     pub(crate) fn request(&self, method: Method, path: &[&str]) -> Request<'_> {
-        let mut url = format!("http://{}", self.authority);
+        let mut url = self.base.clone();
         for segment in path {
             write!(url, "/{}", utf8_percent_encode(segment, ESCAPED)).expect("a String grows");
         }

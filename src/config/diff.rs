@@ -24,11 +24,17 @@ impl Config {
         copy
     }
 
+    /// Whether this has no token, while the API still listens off loopback as `running` says.
+    pub(crate) fn would_expose_api(&self, running: &Self) -> bool {
+        self.token.is_none() && !running.listen.api.ip().is_loopback()
+    }
+
     /// The keys in which this differs from `running`, and that only a start reads.
     pub(crate) fn needs_restart(&self, running: &Self) -> Vec<String> {
         let Self {
             listen,
-            token,
+            token: _,
+            api: _,
             workers,
             control,
             store,
@@ -85,7 +91,7 @@ impl Config {
         let others = [
             ("store.persist", store.is_some() != running.store.is_some()),
             ("store.path", both_persist && *store != running.store),
-            ("api.token_file", token.is_some() != running.token.is_some()),
+            ("api.token_file", self.would_expose_api(running)),
         ];
         let keys = [&listen[..], &workers, &control, &data, &others].concat();
         let changed = keys.into_iter().filter(|&(_, differs)| differs);

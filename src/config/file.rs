@@ -11,14 +11,13 @@ use toml::{
 use super::direct::{Direct, MAX_DIRECT_GROUPS};
 use super::{
     Config, ConfigError, Fault, Group, GroupId, GroupSettings, Listen, Member, WorkerSettings,
+    api::ApiTable,
     fault::MAX_FAULTS,
     listen::ListenTable,
     node::StoreTable,
     pieces::{self, Piece},
     rules::{self, MAX_GROUPS},
-    suggest, syntax,
-    token::{self, ApiTable},
-    tree,
+    suggest, syntax, token, tree,
 };
 
 /// Bounds the parser's memory. The largest group fits with 1,600 bytes a member.
@@ -247,11 +246,9 @@ impl Reader<'_> {
             .and_then(Path::parent)
             .unwrap_or(Path::new(""));
         let token = self.section(root, "api", |table: ApiTable, faults| {
-            table
-                .token(directory)
-                .map_err(|fault| faults.push(fault))
-                .ok()
-                .flatten()
+            let (token, settings) = table.resolve(directory, faults);
+            config.api = settings;
+            token
         });
         if let Some(None) = token {
             let listen = root

@@ -7,6 +7,7 @@
 //! To add a key, add a field to its struct and a row to `docs/configuration.md`. To add a table,
 //! also read it in `file` and name it in `suggest`. `diff` says whether a reload applies it.
 
+mod api;
 mod data;
 mod diff;
 mod direct;
@@ -26,6 +27,7 @@ mod rules;
 mod ssrc;
 mod suggest;
 mod syntax;
+mod tls;
 mod token;
 mod tree;
 mod user;
@@ -38,6 +40,8 @@ use std::{
     time::Duration,
 };
 
+pub(crate) use api::ApiRules;
+pub use api::ApiSettings;
 pub use data::DataSettings;
 pub use direct::{Arbitration, Direct};
 pub(crate) use fault::MAX_FAULTS;
@@ -53,6 +57,8 @@ pub use rules::{
     MAX_GROUP_MEMBERS, MAX_GROUPS, MAX_MEMBERS, check_group_count, check_member_count,
 };
 pub(crate) use ssrc::{check_control_ssrc, member_ssrc, relay_ssrc};
+pub use tls::Tls;
+pub(crate) use tls::{crypto_provider, read_certificates};
 pub use token::Token;
 pub use tree::from_json;
 pub(crate) use tree::from_keys;
@@ -77,6 +83,9 @@ pub struct Config {
     /// What API clients must present, if anything.
     #[doc(hidden)]
     pub token: Option<Token>,
+    /// The API's certificate and limits.
+    #[doc(hidden)]
+    pub api: ApiSettings,
     /// The workers' cores, engine and buffers.
     #[doc(hidden)]
     pub workers: WorkerSettings,

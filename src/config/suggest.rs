@@ -3,8 +3,8 @@
 use serde::de::DeserializeOwned;
 
 use super::{
-    ControlSettings, Fault, GroupSettings, Member, WorkerSettings, listen::ListenTable,
-    node::StoreTable, token::ApiTable, tree::keys_of,
+    ControlSettings, Fault, GroupSettings, Member, WorkerSettings, api::ApiTable,
+    listen::ListenTable, node::StoreTable, tree::keys_of,
 };
 
 /// Longer text resembles no name, and comparing it would be slow.

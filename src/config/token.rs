@@ -1,12 +1,7 @@
-//! The `[api]` table and its bearer token.
+//! The API's bearer token.
 
-use std::{
-    fmt,
-    net::SocketAddr,
-    path::{Path, PathBuf},
-};
+use std::{fmt, net::SocketAddr, path::Path};
 
-use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
 use super::{Fault, encoding};
@@ -15,22 +10,6 @@ const MAX_TOKEN_BYTES: usize = 4096;
 /// Room for the longest token in UTF-16, with white space around it.
 const MAX_FILE_BYTES: u64 = 16 << 10;
 const MAKE_ONE: &str = "`openssl rand -hex 32` makes one";
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(super) struct ApiTable {
-    token_file: Option<PathBuf>,
-}
-
-impl ApiTable {
-    /// Reads the token file, whose path starts at `directory` if it is relative.
-    pub(super) fn token(&self, directory: &Path) -> Result<Option<Token>, Fault> {
-        self.token_file
-            .as_ref()
-            .map(|file| Token::load(&directory.join(file)))
-            .transpose()
-    }
-}
 
 /// Refuses an API that other hosts could reach, for a configuration without a token.
 pub(super) fn check_open_api(api: SocketAddr) -> Result<(), Fault> {
@@ -79,6 +58,12 @@ impl Token {
     /// Compares in a time that does not depend on where the two differ.
     pub fn matches(&self, presented: impl AsRef<[u8]>) -> bool {
         self.0.as_bytes().ct_eq(presented.as_ref()).into()
+    }
+}
+
+impl PartialEq for Token {
+    fn eq(&self, other: &Self) -> bool {
+        self.matches(&*other.0)
     }
 }
 

@@ -49,7 +49,7 @@ impl Relay {
     /// [`open_control`](Self::open_control).
     pub(super) fn spawn_control(&self) -> io::Result<Control> {
         let (node, listener) = (self.node.clone(), self.listener.try_clone()?);
-        let token = self.token.clone();
+        let access = self.access.clone();
         let (running, stopped) = oneshot::channel();
         let (gate, opened) = mpsc::channel();
         // The runtime lives wholly on its thread: dropping one panics inside a caller's async code.
@@ -67,7 +67,7 @@ impl Relay {
                 node.open_links(&mut port)?;
                 let doorbell = node.doorbell()?;
                 let drain = Drain::default();
-                let router = drain.watch(api::router(node.clone(), token));
+                let router = drain.watch(api::router(node.clone(), access.clone()));
                 let _ = report.send(Handle::current());
                 // This blocks, so that none of the tasks above runs either.
                 if opened.recv().is_err() {
@@ -75,7 +75,7 @@ impl Relay {
                 }
                 let serve = async {
                     let is_draining = tokio::select! {
-                        () = api::serve(listener, router) => false,
+                        () = api::serve(listener, router, access) => false,
                         order = stopped => order.is_ok(),
                     };
                     if is_draining {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use mcrelay::cli::http::Endpoint;
 
 use crate::contender::{ContenderKind, Tuning};
 use crate::input;
@@ -48,12 +49,15 @@ impl TuningArgs {
 #[derive(clap::Args)]
 #[command(next_help_heading = "A relay that is already running")]
 pub(super) struct AttachArgs {
-    /// Its API. The harness adds groups of its own, and removes them afterwards
+    /// Its API, after https:// if it speaks TLS. The harness adds groups of its own, and removes them afterwards
     #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["TuningArgs", "contender", "rig"])]
     api: Option<String>,
     /// The file that holds the API's token
     #[arg(long, value_name = "FILE", requires = "api")]
     token_file: Option<PathBuf>,
+    /// For TLS: the PEM file of the authorities to trust, in place of the system's
+    #[arg(long, value_name = "FILE", requires = "api")]
+    ca_file: Option<PathBuf>,
     /// Its process id, for CPU and memory figures
     #[arg(long, requires = "api")]
     pid: Option<u32>,
@@ -67,7 +71,9 @@ impl AttachArgs {
         let Some(api) = &self.api else {
             return Ok(None);
         };
-        let api = api.trim_start_matches("http://").trim_end_matches('/');
+        let endpoint = Endpoint::new(api, self.ca_file.as_deref())
+            .with_context(|| format!("--api {api:?} is not a usable HOST:PORT"))?;
+        let api = endpoint.authority();
         let mut addresses =
             (api.to_socket_addrs()).with_context(|| format!("--api {api:?} is not a HOST:PORT"))?;
         if !addresses.any(|address| UdpSocket::bind((address.ip(), 0)).is_ok()) {
@@ -84,7 +90,7 @@ impl AttachArgs {
         let receivers = scenario.active_groups * scenario.receivers;
         let sink = (self.sink).map(|sink| RemoteSink::connect(sink, receivers));
         Ok(Some(Relay::Attached {
-            api: api.to_owned(),
+            api: endpoint,
             token: token.map(|token| token.trim().to_owned()),
             pid: self.pid,
             sink: sink.transpose()?.map(Arc::new),

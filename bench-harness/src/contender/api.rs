@@ -4,7 +4,7 @@ use std::io::Read;
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, bail};
-use mcrelay::cli::http::{ApiError, Client};
+use mcrelay::cli::http::{ApiError, Client, Endpoint};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -37,6 +37,11 @@ pub(super) struct Listeners {
 impl Api {
     pub(super) fn new(authority: &str, token: Option<String>, side: Namespace) -> Self {
         let client = Client::new(authority, token);
+        Self { client, side }
+    }
+
+    pub(super) fn at(endpoint: &Endpoint, token: Option<String>, side: Namespace) -> Self {
+        let client = Client::at(endpoint, token);
         Self { client, side }
     }
 

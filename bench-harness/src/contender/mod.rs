@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 pub use api::Api;
 pub use hidden::{Hidden, run};
-pub use running::{Running, attach};
+pub use running::{Running, attach, attach_at};
 
 use crate::rig::{Rig, cores, tool};
 use process::{Launcher, Process};

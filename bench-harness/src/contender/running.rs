@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 
 use anyhow::{Context, Result};
-use mcrelay::cli::http::ApiError;
+use mcrelay::cli::http::{ApiError, Endpoint};
 
 use super::in_file::InFile;
 use super::process::Process;
@@ -31,8 +31,18 @@ pub fn attach(
     pid: Option<u32>,
     topology: &Topology,
 ) -> Result<Running> {
-    let authority = api.trim_start_matches("http://").trim_end_matches('/');
-    let api = Api::new(authority, token, Namespace::default());
+    attach_at(&Endpoint::new(api, None)?, token, pid, topology)
+}
+
+/// As [`attach`], for an API that may need authorities of its own to be trusted.
+pub fn attach_at(
+    api: &Endpoint,
+    token: Option<String>,
+    pid: Option<u32>,
+    topology: &Topology,
+) -> Result<Running> {
+    let authority = api.authority();
+    let api = Api::at(api, token, Namespace::default());
     let status = api.status()?;
     api.check_absent(topology)?;
     let video = video_address(&status.listen.video, authority, topology)?;

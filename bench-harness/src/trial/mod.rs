@@ -37,7 +37,7 @@ pub(crate) enum Relay {
     Own(ContenderKind, Tuning),
     /// An mcrelay that is already running.
     Attached {
-        api: String,
+        api: mcrelay::cli::http::Endpoint,
         token: Option<String>,
         pid: Option<u32>,
         sink: Option<Arc<RemoteSink>>,
@@ -118,10 +118,10 @@ impl<'r> Trial<'r> {
                 sink,
             } => {
                 if let Some(sink) = sink {
-                    remote::spread_over_hosts(&mut layout, sink, api)?;
+                    remote::spread_over_hosts(&mut layout, sink, api.authority())?;
                     remote = Some(sink.clone());
                 }
-                contender::attach(api, token.clone(), *pid, &layout.topology)?
+                contender::attach_at(api, token.clone(), *pid, &layout.topology)?
             }
         };
         let trial = Self {

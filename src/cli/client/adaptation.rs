@@ -16,7 +16,7 @@ use super::ClientError;
 use super::args::Args;
 use super::commands::complain;
 use super::retune::Retune;
-use crate::cli::http::{self, ApiError, Client, Updates};
+use crate::cli::http::{self, ApiError, Client, Endpoint, Updates};
 use crate::config::{Fault, GroupId, MemberId, Token};
 use crate::wire::sdp::VideoParameters;
 
@@ -46,8 +46,9 @@ impl Adaptation {
         let unusable = |fault: Fault| ClientError::Flags(fault.to_string());
         let token = args.token_file.as_deref().map(Token::load).transpose();
         let token = token.map_err(unusable)?.map(Token::reveal);
+        let endpoint = Endpoint::new(api, args.ca_file.as_deref()).map_err(unusable)?;
         let party = Arc::new(Party {
-            api: Client::new(http::authority(api).map_err(unusable)?, token),
+            api: Client::at(&endpoint, token),
             group: group.clone(),
             member: member.clone(),
             notes: notes.clone(),

@@ -91,7 +91,7 @@ pub(in crate::cli) struct Args {
     #[arg(long, value_name = "N", group = "call")]
     pub control_ssrc: Option<u32>,
 
-    /// Take part in parameter updates through the relay's API
+    /// Take part in parameter updates through the relay's API, after https:// if it speaks TLS
     #[arg(long, value_name = "HOST:PORT", requires_all = ["group", "member"], conflicts_with = "control_ssrc")]
     pub api: Option<String>,
     /// This member's id
@@ -100,6 +100,9 @@ pub(in crate::cli) struct Args {
     /// The file with the API's token
     #[arg(long, value_name = "FILE", requires = "api")]
     pub token_file: Option<PathBuf>,
+    /// For an API with TLS: the PEM file of the authorities to trust, in place of the system's
+    #[arg(long, value_name = "FILE", requires = "api")]
+    pub ca_file: Option<PathBuf>,
     /// Run this to retune the camera's encoder, with the values in MCRELAY_CODEC, MCRELAY_WIDTH,
     /// MCRELAY_HEIGHT, MCRELAY_FRAME_RATE and MCRELAY_KBPS
     #[arg(

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 
 use super::failure::{Failure, in_file};
-use crate::cli::http::{Client, authority};
+use crate::cli::http::{Client, Endpoint};
 use crate::config::{self, Fault, Listen, Token, encoding};
 
 /// No flag takes the token itself: every user of a host can read a command line.
@@ -15,13 +15,16 @@ use crate::config::{self, Fault, Listen, Token, encoding};
 #[group(skip)]
 #[command(next_help_heading = "Finding the relay")]
 pub(super) struct Args {
-    /// The relay's API [env: MCRELAY_API] [default: 127.0.0.1:8470]
+    /// The relay's API, after https:// if it speaks TLS [env: MCRELAY_API] [default: 127.0.0.1:8470]
     #[arg(long, global = true, value_name = "HOST:PORT")]
     api: Option<String>,
     /// The file with the API's token [env: MCRELAY_TOKEN_FILE]
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// The relay's config file, to take both from [env: MCRELAY_CONFIG]
+    /// For TLS: the PEM file of the authorities to trust, in place of the system's [env: MCRELAY_CA_FILE]
+    #[arg(long, global = true, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// The relay's config file, to take these from [env: MCRELAY_CONFIG]
     #[arg(long, short, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
 }
@@ -37,15 +40,20 @@ impl Args {
             Some(path) => RelayFile::read(path).map_err(|fault| in_file(path, fault))?,
             None => RelayFile::default(),
         };
-        let authority = match self.api.as_ref().or(variables.api.as_ref()) {
-            Some(api) => authority(api)?.to_string(),
+        let api = match self.api.as_ref().or(variables.api.as_ref()) {
+            Some(api) => api.clone(),
             None => reachable(file.listen.api.unwrap_or(Listen::default().api))?.to_string(),
+        };
+        let ca_file = self.ca_file.as_ref().or(variables.ca_file.as_ref());
+        let endpoint = match (ca_file, &file.api.tls_cert) {
+            (None, Some(cert)) if !api.starts_with("http://") => Endpoint::presenting(&api, cert)?,
+            _ => Endpoint::new(&api, ca_file.map(PathBuf::as_path))?,
         };
         let token_file = (self.token_file.clone())
             .or(variables.token_file)
             .or(file.api.token_file);
         let token = token_file.as_deref().map(Token::load).transpose()?;
-        Ok(Client::new(authority, token.map(Token::reveal)))
+        Ok(Client::at(&endpoint, token.map(Token::reveal)))
     }
 
     fn from_environment() -> Self {
@@ -53,6 +61,7 @@ impl Args {
         Self {
             api: variable("MCRELAY_API").map(|api| api.to_string_lossy().into_owned()),
             token_file: variable("MCRELAY_TOKEN_FILE").map(PathBuf::from),
+            ca_file: variable("MCRELAY_CA_FILE").map(PathBuf::from),
             config: variable("MCRELAY_CONFIG").map(PathBuf::from),
         }
     }
@@ -76,7 +85,7 @@ fn reachable(mut address: SocketAddr) -> Result<SocketAddr, Fault> {
     Ok(address)
 }
 
-/// The two keys that matter here. The rest is not checked: a running relay must stay within reach
+/// The keys that matter here. The rest is not checked: a running relay must stay within reach
 /// while its file has a half-edited group, or names cores that this shell may not use.
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -92,6 +101,7 @@ struct ListenTable {
 
 #[derive(Default, Deserialize)]
 struct ApiTable {
+    tls_cert: Option<PathBuf>,
     token_file: Option<PathBuf>,
 }
 
@@ -105,6 +115,7 @@ impl RelayFile {
         })?;
         let directory = path.parent().unwrap_or(Path::new(""));
         file.api.token_file = file.api.token_file.map(|name| directory.join(name));
+        file.api.tls_cert = file.api.tls_cert.map(|name| directory.join(name));
         Ok(file)
     }
 }
@@ -112,15 +123,6 @@ impl RelayFile {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn an_address_may_be_written_as_a_url() {
-        assert_eq!(authority("http://[::1]:1/").unwrap(), "[::1]:1");
-        assert_eq!(authority("example.org:1").unwrap(), "example.org:1");
-        for bad in ["", "8470", "https://a:1", "a:1/v1", "u:p@a:1", "a:65536"] {
-            assert!(authority(bad).is_err(), "{bad}");
-        }
-    }
 
     #[test]
     fn an_api_on_every_address_is_reached_on_loopback() {

@@ -67,7 +67,12 @@ impl Failure {
                 (REFUSED, faults_of(status, &problem))
             }
             Self::Api(error) => {
-                let fix = "check that the relay runs, and name its API with --api or --config";
+                let fix = match error.is_tls() {
+                    true => {
+                        "check that the API has `tls_cert`, give --api a name from that certificate, and give --ca-file its issuer"
+                    }
+                    false => "check that the relay runs, and name its API with --api or --config",
+                };
                 (NO_RELAY, vec![Fault::new("", error.to_string(), fix)])
             }
         };

@@ -11,11 +11,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use tokio::sync::{Notify, oneshot};
-use tracing::error;
+use rustls::pki_types::UnixTime;
+use tokio::sync::{Notify, oneshot, watch};
+use tracing::{error, warn};
 
 use super::{Actor, Node, Origin, Refusal};
-use crate::config::{Config, Fault};
+use crate::config::{ApiRules, ApiSettings, Config, Fault, Token};
 use crate::sys::process;
 pub(crate) use outcome::Reload;
 use outcome::{Faults, ReloadHistory};
@@ -27,6 +28,7 @@ const TURN: Duration = Duration::from_micros(500);
 pub(crate) struct Reloads {
     /// What the relay was started with.
     running: Config,
+    api: watch::Sender<Arc<ApiRules>>,
     wanted: Arc<Notify>,
     /// Held from reading the file to reporting, so that an older file never follows a newer one.
     turn: tokio::sync::Mutex<()>,
@@ -36,6 +38,7 @@ pub(crate) struct Reloads {
 impl Reloads {
     pub fn new(config: &mut Config) -> Self {
         Self {
+            api: watch::Sender::new(api_rules(config.token.clone(), config.api.clone())),
             running: config.without_definitions(),
             wanted: Arc::default(),
             turn: tokio::sync::Mutex::default(),
@@ -48,9 +51,31 @@ impl Reloads {
         self.wanted.clone()
     }
 
+    /// The rules of the API, as the last reload left them.
+    pub fn api(&self) -> watch::Sender<Arc<ApiRules>> {
+        self.api.clone()
+    }
+
+    fn guard_api(&self, config: &Config) {
+        let operator = match config.would_expose_api(&self.running) {
+            true => self.api.borrow().operator.clone(),
+            false => config.token.clone(),
+        };
+        self.api
+            .send_replace(api_rules(operator, config.api.clone()));
+    }
+
     pub fn history(&self) -> MutexGuard<'_, ReloadHistory> {
         self.history.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn api_rules(operator: Option<Token>, settings: ApiSettings) -> Arc<ApiRules> {
+    let tls = settings.tls.as_ref();
+    if let Some(doubt) = tls.and_then(|tls| tls.doubt(UnixTime::now())) {
+        warn!("the certificate in `tls_cert` {doubt}");
+    }
+    Arc::new(ApiRules { operator, settings })
 }
 
 /// Shares the control thread during long work.
@@ -122,6 +147,7 @@ impl Node {
         let plan = Plan::make(self, origin, &mut config, &mut pace).await?;
         let mut needs_restart = config.needs_restart(&self.reloads().running);
         needs_restart.extend(plan.needs_restart);
+        self.reloads().guard_api(&config);
         crate::log::configure(config.log);
         self.data().ledger().set_settings(config.data);
         let changes = plan.groups.len() + plan.profiles.len();
