@@ -6,12 +6,13 @@ mod ctl;
 mod demo;
 mod doctor;
 pub mod http;
+mod manual;
 mod pid_file;
 pub mod serve;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 #[derive(Debug, Parser)]
 #[command(name = "mcrelay", version, about, long_about = None)]
@@ -28,6 +29,10 @@ enum Command {
     Client(Box<client::Args>),
     /// Use the API of a running relay
     Ctl(Box<ctl::Args>),
+    /// Print a script that completes commands and flags in a shell
+    Completions(manual::CompletionsArgs),
+    /// Print the man page
+    Man(manual::ManArgs),
 }
 
 /// Runs the command that the process's arguments name.
@@ -39,5 +44,7 @@ pub fn main() -> ExitCode {
         Command::Client(args) => client::run(*args),
         Command::Doctor(args) => doctor::run(args),
         Command::Ctl(args) => ctl::run(*args),
+        Command::Completions(args) => manual::completions(args, Command::command()),
+        Command::Man(args) => manual::man(args, Command::command()),
     }
 }

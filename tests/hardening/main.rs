@@ -5,6 +5,8 @@ mod common;
 
 mod browsers;
 mod limits;
+mod package;
+mod seccomp;
 mod tls;
 mod token;
 
