@@ -13,7 +13,7 @@ use crate::control::explain::{Code, Finding};
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Explanation {
-    /// Whether the relay sends it any video.
+    /// Whether some video stream gets through the relay to it.
     sending: bool,
     /// At least one, the gravest first.
     findings: Vec<Finding>,

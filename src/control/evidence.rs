@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::call::{Detail, EndCause, RejectCause};
 use crate::config::MemberId;
-use crate::media::Notice;
+use crate::media::{Notice, WorkerId};
 use crate::policy::{GrantId, GroupKey};
 use crate::wire::{MediaKind, Ssrc};
 
@@ -23,6 +23,7 @@ pub(super) struct Video {
     grant: GrantId,
     pub ssrc: Ssrc,
     pub from: SocketAddr,
+    pub worker: WorkerId,
     /// How many workers get it.
     flows: u16,
     /// When it last stopped.
@@ -71,6 +72,7 @@ impl Evidence {
                 kind: VIDEO,
                 ssrc,
                 from,
+                worker,
                 ..
             } => {
                 let known = self.video(grant);
@@ -81,6 +83,7 @@ impl Evidence {
                     grant,
                     ssrc,
                     from,
+                    worker,
                     flows: known.map_or(0, |known| known.flows),
                     last_packet: now,
                     // A new SSRC is told up to a second late, when its keyframe may have passed.

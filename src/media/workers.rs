@@ -239,6 +239,10 @@ impl Workers {
         self.handles.iter().filter(|it| !it.is_running()).count() == 0
     }
 
+    pub fn is_running(&self, worker: WorkerId) -> bool {
+        self.handles[worker.0].is_running()
+    }
+
     pub fn counters(&self) -> Vec<WorkerCounters> {
         self.handles.iter().map(Handle::counters).collect()
     }

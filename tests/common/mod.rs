@@ -33,7 +33,7 @@ pub use packets::Stream;
 pub use participant::{Exchange, Participant};
 pub use ports::free_port_pair;
 pub use relay::{Failure, Relay, Setup};
-pub use sandbox::with_io_uring_refused;
+pub use sandbox::{with_io_uring_refused, with_workers_killed_as_they_send};
 
 /// The longest wait for something that should happen at once. Only a failing test waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -4,10 +4,9 @@ use std::time::{Duration, Instant};
 
 use nix::sys::{ptrace, wait};
 use nix::unistd::Pid;
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use crate::call::Call;
-use crate::common::{Engine, Relay, wait_until};
+use crate::common::{Engine, Relay, wait_until, with_workers_killed_as_they_send};
 
 fn health(relay: &Relay) -> u16 {
     relay.api.get("/healthz").status
@@ -40,21 +39,11 @@ fn a_frozen_worker_fails_it_until_it_moves_and_an_idle_one_does_not() {
 
 #[test]
 fn a_killed_worker_fails_it() {
-    // Only workers make this call.
-    let filter = SeccompFilter::new(
-        [(libc::SYS_sendmmsg, Vec::new())].into(),
-        SeccompAction::Allow,
-        SeccompAction::KillThread,
-        std::env::consts::ARCH.try_into().unwrap(),
-    );
-    let program: BpfProgram = filter.unwrap().try_into().unwrap();
-    let scene = move || {
-        seccompiler::apply_filter(&program).unwrap();
+    with_workers_killed_as_they_send(|| {
         let mut call = Call::start(Engine::Sockets, 1);
         assert_eq!(health(&call.relay), 200);
         let frame = call.stream.frame(3);
         call.send(&frame);
         wait_until("a failed check", || health(&call.relay) == 503);
-    };
-    std::thread::spawn(scene).join().unwrap();
+    });
 }

@@ -64,7 +64,11 @@ fn an_incident_is_watched_and_controlled() {
         browser.expect("#alarms .emergency", "helmet-cam-2");
         browser.expect("#groups tbody tr", "helmet-cam-5");
         browser.expect("#throughput .legend", "Mbit/s");
-        browser.expect("#latency .legend", "s");
+        wait_until("a latency and a busy worker", || {
+            let shown = "/median \\d/.test(document.querySelector('#latency').innerText) \
+                         && [...document.querySelectorAll('progress')].some(it => it.value > 0)";
+            browser.evaluate(shown) == true
+        });
         browser.expect("#drops .legend", "not_granted");
         browser.expect("#workers tbody", "/s");
         browser.click("#alarms a");
@@ -99,11 +103,14 @@ fn an_incident_is_watched_and_controlled() {
         browser.click(&control("Revoke helmet-cam-5"));
         browser.expect("#explanation", "Nobody in the group holds a grant");
         browser.click(&control("Grant helmet-cam-2"));
-        browser.expect("#explanation h3", "tablet-4 is sent video");
+        browser.expect("#explanation h3", "Video is sent to tablet-4");
         let granted = relay.api.get("/v1/groups/engine-7/transmissions").json();
         assert_eq!(granted["transmitters"][0]["member"], "helmet-cam-2");
         relay.api.delete("/v1/groups/engine-7/call").expect(204);
         browser.expect("#alarms", "No emergency");
+        std::fs::write(relay.config_path(), "[listen]\nvidoe = 1").unwrap();
+        relay.api.send("POST", "/v1/reload", None).expect(409);
+        browser.expect("#alarms .trouble", "vidoe");
         browser.expect_quiet_console(&[409]);
 
         relay.while_stopped(|| {
@@ -146,7 +153,10 @@ fn a_token_opens_the_page_and_names_stay_text() {
         browser.expect("#requests", SHOWN);
         browser.click("#group tbody a");
         browser.reload();
-        browser.expect("#explanation", &format!("{SHOWN} is sent no video"));
+        browser.expect(
+            "#explanation",
+            &format!("No stream gets through to {SHOWN}"),
+        );
         browser.expect("#groups tbody", SHOWN);
         let traces = "[document.querySelectorAll('main img, main script').length, localStorage.length, document.cookie]";
         assert_eq!(browser.evaluate(traces), json!([0, 0, ""]));

@@ -8,7 +8,10 @@ use tempfile::TempDir;
 
 use crate::common::ctl::Ctl;
 use crate::common::namespace::{Namespace, run};
-use crate::common::{Endpoint, Engine, Participant, Relay, Setup, wait_for};
+use crate::common::{
+    Endpoint, Engine, Participant, Relay, Setup, Stream, wait_for, wait_until,
+    with_workers_killed_as_they_send,
+};
 use crate::scene::{Camera, SSRC, device, join, lay_link, report};
 
 const SENDING: &[&str] = &["sending", "no_reports"];
@@ -51,6 +54,10 @@ pub fn assert_has(text: &str, part: impl ToString) {
         "no {:?} in: {text}",
         part.to_string()
     );
+}
+
+fn troubles(relay: &Relay) -> Value {
+    each(&relay.api.get("/v1/overview").json()["troubles"], "code")
 }
 
 /// The group `g`, with the members `camera` and `viewer`.
@@ -280,10 +287,58 @@ fn a_member_that_is_set_aside_is_told_from_one_that_never_was() {
         .api
         .get("/v1/groups/h/members/viewer/explain")
         .expect(404);
-    assert_eq!(
-        each(&relay.api.get("/v1/overview").json()["troubles"], "code"),
-        json!(["set_aside"])
+    assert_eq!(troubles(&relay), json!(["set_aside"]));
+}
+
+#[test]
+fn a_stream_over_its_cap_is_found() {
+    let pair = Pair::with(json!({}), json!({ "max_kbps": 1 }), json!({}));
+    let _camera = pair.transmit();
+    assert_has(&pair.expect(&["rate_limit"]), "max_kbps");
+}
+
+#[test]
+fn a_stream_that_is_shed_is_found_and_the_node_shows_its_overload() {
+    let setup = Setup::new(Engine::Auto).worker_count(1);
+    let (relay, sink) = (
+        setup.workers("segmentation = false").start(),
+        Endpoint::on("0.0.0.0"),
     );
+    let seat = |n| json!({ "id": format!("seat-{n}"), "video": format!("127.1.{}.{}:{}", n / 250, n % 250 + 1, sink.address().port()) });
+    let group = json!({ "members": (0..1500).map(seat).collect::<Vec<_>>() });
+    let pair = Pair::on(relay, group, json!({ "granted": true }), json!({}));
+    let mut stream = Stream::new(SSRC);
+    wait_until("overload", || {
+        for _ in 0..20 {
+            pair.camera
+                .send(&stream.packet(100, true), pair.relay.video);
+        }
+        let reply = pair
+            .relay
+            .api
+            .get("/v1/groups/g/members/viewer/explain")
+            .json();
+        reply["findings"][0]["code"] == "overload" && troubles(&pair.relay) == json!(["overload"])
+    });
+}
+
+#[test]
+fn a_dead_worker_is_not_taken_to_be_sending() {
+    with_workers_killed_as_they_send(|| {
+        let pair = Pair::on(
+            Relay::start(Engine::Sockets),
+            json!({}),
+            json!({}),
+            json!({}),
+        );
+        assert_eq!(pair.relay.metrics().get("mcrelay_healthy"), 1);
+        let _camera = pair.transmit();
+        wait_until("its death", || {
+            troubles(&pair.relay) == json!(["worker_stopped"])
+        });
+        pair.expect(&["worker_stopped"]);
+        assert_eq!(pair.relay.metrics().get("mcrelay_healthy"), 0);
+    });
 }
 
 #[test]
@@ -292,7 +347,7 @@ fn ctl_prints_the_verdict_the_cause_and_the_fix() {
     let ctl = Ctl(pair.relay.api.address);
     let printed = ctl.run("explain g viewer").ok();
     assert!(
-        printed.starts_with("viewer is sent no video\n\nno_transmitter: Nobody"),
+        printed.starts_with("No stream gets through to viewer\n\nno_transmitter: Nobody"),
         "{printed}"
     );
     assert_has(&printed, "\n  fix: Grant");

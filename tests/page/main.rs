@@ -5,5 +5,6 @@ mod browser;
 mod common;
 mod explain;
 mod overview;
+mod rules;
 mod scene;
 mod webdriver;

@@ -3,6 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::Traffic;
 use crate::call::Urgency;
 use crate::config::{GroupId, MemberId};
 use crate::control::{Group, Node};
@@ -96,8 +97,10 @@ impl Alarms {
 #[serde(rename_all = "snake_case")]
 enum TroubleCode {
     WorkerStopped,
+    Overload,
     StoreFailing,
     SetAside,
+    ReloadFailed,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -108,12 +111,16 @@ pub(super) struct Trouble {
 }
 
 impl Trouble {
-    pub fn all(node: &Node) -> Vec<Self> {
+    pub fn all(node: &Node, traffic: &Traffic) -> Vec<Self> {
         let mut all = Vec::new();
         let mut add = |code, cause| all.push(Self { code, cause });
         if !node.workers().all_running() {
             let cause = "The streams that come to it are lost. See the log, and restart the relay.";
             add(TroubleCode::WorkerStopped, cause.into());
+        }
+        if traffic.is_overloaded() {
+            let cause = "A worker cannot keep up, and sheds ordinary calls. End transmissions, or lower bit rates.";
+            add(TroubleCode::Overload, cause.into());
         }
         if let Some(error) = (node.durable().store()).and_then(|store| store.condition().trouble) {
             let cause = format!("Changes cannot be stored, because {error}. Video goes on.");
@@ -124,6 +131,14 @@ impl Trouble {
                 "Stored definitions that are not in force: {count}. `mcrelay ctl status` lists them."
             );
             add(TroubleCode::SetAside, cause);
+        }
+        let reloads = node.reloads().history();
+        if let Some(fault) = reloads.last.as_ref().and_then(|last| last.faults.first()) {
+            let cause = format!(
+                "The previous configuration stays in force. {}",
+                fault.placed()
+            );
+            add(TroubleCode::ReloadFailed, cause);
         }
         all
     }

@@ -122,7 +122,8 @@ async fn get_overview(
     while survey.advance(&node.registry(), &window) {
         tokio::task::yield_now().await;
     }
-    let (troubles, traffic) = (Trouble::all(&node), Traffic::of(&node));
+    let traffic = Traffic::of(&node);
+    let troubles = Trouble::all(&node, &traffic);
     let (registry, now) = (node.registry(), Instant::now());
     let groups = (window.of(survey.ranked.iter().flatten()))
         .filter_map(|id| Some(Activity::of(registry.group(id).ok()?, SHOWN_IN_ROW, now)));

@@ -22,6 +22,10 @@ pub(super) struct Traffic {
 #[derive(Serialize, ToSchema)]
 struct WorkerTraffic {
     core: usize,
+    /// Its thread's CPU time.
+    busy_us: u64,
+    /// Whether it sheds streams now.
+    overloaded: bool,
     packets_received: u64,
     packets_sent: u64,
     received_bytes: u64,
@@ -29,6 +33,10 @@ struct WorkerTraffic {
 }
 
 impl Traffic {
+    pub fn is_overloaded(&self) -> bool {
+        self.workers.iter().any(|worker| worker.overloaded)
+    }
+
     pub fn of(node: &Node) -> Self {
         let counters = node.workers().counters();
         let dropped = |reason: DropReason| {
@@ -37,6 +45,8 @@ impl Traffic {
         };
         let worker = |counters: &WorkerCounters| WorkerTraffic {
             core: counters.core,
+            busy_us: counters.busy.as_micros() as u64,
+            overloaded: counters.is_overloaded,
             packets_received: counters.received,
             packets_sent: counters.sent,
             received_bytes: counters.received_bytes,

@@ -20,7 +20,7 @@ export function explanation() {
         const hadFocus = node.contains(document.activeElement);
         node.hidden = !member;
         close.href = linkTo({ group });
-        setText(verdict, reply ? `${member} is sent ${reply.sending ? "video" : "no video"}` : `There is no member ${member}`);
+        setText(verdict, reply ? `${reply.sending ? "Video is sent to" : "No stream gets through to"} ${member}` : `There is no member ${member}`);
         draw(reply?.findings ?? []);
         if (member && member !== shown) {
           opener = document.activeElement;

@@ -21,7 +21,7 @@ function row() {
     node: element("tr", {}, core, element("td", {}, meter, share), packetsIn, packetsOut),
     update(worker) {
       setText(core, worker.core);
-      meter.value = worker.busy || 0;
+      meter.value = worker.busy;
       setText(share, worker.isOverloaded ? "sheds" : `${Math.round(meter.value * 100)}%`, worker.isOverloaded ? "bad" : "");
       setText(packetsIn, packetRate(worker.packetsIn));
       setText(packetsOut, packetRate(worker.packetsOut));

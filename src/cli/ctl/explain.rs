@@ -17,9 +17,9 @@ impl Command {
         let reply: Value = api.get(&path)?;
         out.either(&reply, || {
             let verdict = if reply["sending"] == true {
-                "is sent video"
+                "Video is sent to"
             } else {
-                "is sent no video"
+                "No stream gets through to"
             };
             let paragraph = |finding: &Value| {
                 let [code, cause, fix] =
@@ -30,7 +30,7 @@ impl Command {
                 .iter()
                 .map(paragraph)
                 .collect();
-            format!("{} {verdict}{findings}", self.member)
+            format!("{verdict} {}{findings}", self.member)
         })
     }
 }

@@ -73,9 +73,6 @@ impl<'a> Inquiry<'a> {
             return vec![Cause::SendOnly.into()];
         }
         let mut findings = Vec::new();
-        if !self.workers.all_running() {
-            findings.push(Cause::WorkerStopped.into());
-        }
         let mut is_sent = false;
         let others = self.grants().filter(|(id, _)| **id != self.member.id);
         let others: Vec<_> = others.collect();
@@ -89,9 +86,23 @@ impl<'a> Inquiry<'a> {
             };
             findings.extend(causes.into_iter().map(|cause| cause.about(transmitter)));
         }
+        let is_told = findings
+            .iter()
+            .any(|it: &Finding| it.code == Code::WorkerStopped);
+        if !is_told && !self.workers.all_running() {
+            findings.insert(0, Cause::WorkerStopped.into());
+        }
         // Beside a stream that gets through, one without a grant is the arbiter doing its job.
-        let effect = if is_sent { Effect::Informs } else { Effect::Blocks };
-        findings.extend(self.ungranted_senders().into_iter().map(|it| it.with(effect)));
+        let effect = if is_sent {
+            Effect::Informs
+        } else {
+            Effect::Blocks
+        };
+        findings.extend(
+            self.ungranted_senders()
+                .into_iter()
+                .map(|it| it.with(effect)),
+        );
         if others.is_empty() {
             findings.extend(self.unjoined_call().map(Finding::from));
             findings.push(self.idleness().into());
@@ -135,6 +146,12 @@ impl<'a> Inquiry<'a> {
             return Err(Cause::NotFeatured(featured.map(|(id, _)| id)));
         }
         let video = self.uplink(transmitter, grant)?;
+        if !self.workers.is_running(video.worker) {
+            return Err(Cause::WorkerStopped);
+        }
+        if let Some(throttle) = self.registry.around.throttles.of(grant, self.now) {
+            return Err(Cause::Throttled(throttle));
+        }
         if Source::from(video.from) == member.video.into() {
             return Err(Cause::SameAddress(member.video));
         }

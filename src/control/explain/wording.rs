@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 use crate::call::{EndCause, RejectCause};
 use crate::config::MemberId;
 use crate::control::evidence::Decision;
+use crate::media::Throttle;
 use crate::policy::Source;
 use crate::wire::Ssrc;
 
@@ -56,6 +57,8 @@ pub(crate) enum Code {
     WrongSsrc,
     SameAddress,
     WaitingForKeyframe,
+    Overload,
+    RateLimit,
     SendFailed,
     SendBufferFull,
     ReceiverLoss,
@@ -99,6 +102,7 @@ pub(super) enum Cause<'a> {
     SameAddress(SocketAddr),
     WaitingForSwitch,
     NoKeyframe,
+    Throttled(Throttle),
     SendFailed(SocketAddr),
     SendBufferFull(SocketAddr),
     ReceiverLoss(f32),
@@ -154,7 +158,7 @@ impl Cause<'_> {
             ),
             Self::WorkerStopped => (
                 Code::WorkerStopped,
-                "A worker has stopped, and the streams that come to it are lost.".into(),
+                "A worker has stopped or hangs, and the streams that come to it are lost.".into(),
                 "See the log, and restart the relay.".into(),
             ),
             Self::CallNotJoined { is_offered: true } => (
@@ -250,6 +254,16 @@ impl Cause<'_> {
                 Code::WaitingForKeyframe,
                 format!("The relay has seen no H.264 keyframe from {who} yet, and most players show nothing before one."),
                 format!("{keyframes} With another codec or with intra refresh, pass over this."),
+            ),
+            Self::Throttled(Throttle::Overload) => (
+                Code::Overload,
+                format!("A worker cannot keep up, and leaves out some or all frames of {who}."),
+                "End other transmissions, lower bit rates or add cores. Emergency and imminent peril calls are not shed.".into(),
+            ),
+            Self::Throttled(Throttle::RateLimit) => (
+                Code::RateLimit,
+                format!("{who} sends more than its cap allows, and stretches of its frames are left out."),
+                "Lower its bit rate, or raise its or the group's `max_kbps`.".into(),
             ),
             Self::SendFailed(to) => (
                 Code::SendFailed,
