@@ -28,6 +28,8 @@ fn live_through_a_full_disk(site: &Site, set_room: impl Fn(&Relay, bool)) {
     relay.api.get(&refused).expect(404);
     assert_eq!(store_status(&relay)["state"], "full");
     assert_eq!(relay.metrics().get("mcrelay_store_failing"), 1);
+    let overview = relay.api.get("/v1/overview").json();
+    assert_eq!(overview["troubles"][0]["code"], "store_failing");
 
     relay.api.revoke("g", "viewer");
     relay.api.grant("g", "camera");
