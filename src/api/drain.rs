@@ -24,9 +24,10 @@ struct Traffic {
 #[derive(Clone, Default)]
 pub(crate) struct Drain(Arc<watch::Sender<Traffic>>);
 
-struct UnderWay<'a>(&'a watch::Sender<Traffic>);
+/// Something that a drain waits for, until this is dropped.
+pub(super) struct UnderWay(Arc<watch::Sender<Traffic>>);
 
-impl Drop for UnderWay<'_> {
+impl Drop for UnderWay {
     fn drop(&mut self) {
         self.0.send_modify(|traffic| traffic.under_way -= 1);
     }
@@ -37,24 +38,31 @@ impl Drain {
         router.layer(middleware::from_fn_with_state(self.clone(), count))
     }
 
+    pub(super) fn begin(&self) -> UnderWay {
+        self.0.send_modify(|traffic| traffic.under_way += 1);
+        UnderWay(self.0.clone())
+    }
+
     /// Waits until requests have ceased. No more connections may be accepted.
     pub async fn finish(&self) {
         self.0.send_modify(|traffic| traffic.is_draining = true);
         let mut traffic = self.0.subscribe();
         let ceased = async {
-            while timeout(QUIET, traffic.changed()).await.is_ok() || traffic.borrow().under_way > 0
-            {
+            loop {
+                let is_quiet = timeout(QUIET, traffic.changed()).await.is_err();
+                if is_quiet && traffic.borrow().under_way == 0 {
+                    break;
+                }
             }
         };
         let _ = timeout(PATIENCE, ceased).await;
     }
 }
 
-async fn count(State(Drain(traffic)): State<Drain>, request: Request, next: Next) -> Response {
-    traffic.send_modify(|traffic| traffic.under_way += 1);
-    let _under_way = UnderWay(&traffic);
+async fn count(State(drain): State<Drain>, request: Request, next: Next) -> Response {
+    let _under_way = drain.begin();
     let mut response = next.run(request).await;
-    if traffic.borrow().is_draining {
+    if drain.0.borrow().is_draining {
         let close = HeaderValue::from_static("close");
         response.headers_mut().insert(header::CONNECTION, close);
     }

@@ -2,8 +2,8 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use axum::Router;
@@ -22,6 +22,7 @@ use tracing::warn;
 
 use super::access::{Access, Refused};
 use super::actor::Peer;
+use super::drain::{Drain, UnderWay};
 use super::rate::ClientAddress;
 use super::tls;
 use crate::control::LogLimit;
@@ -87,7 +88,7 @@ struct Connection {
 }
 
 /// Serves until dropped. Connections end with the runtime.
-pub(crate) async fn serve(listener: TcpListener, router: Router, access: Access) {
+pub(crate) async fn serve(listener: TcpListener, router: Router, access: Access, drain: &Drain) {
     let started = Instant::now();
     let mut connections: Vec<Connection> = Vec::new();
     let mut log = LogLimit::every(Duration::from_secs(60));
@@ -125,6 +126,7 @@ pub(crate) async fn serve(listener: TcpListener, router: Router, access: Access)
                     access: access.clone(),
                     peer,
                     activity,
+                    unheard: Mutex::new(Some(drain.begin())),
                 };
                 let task = tokio::spawn(conversation.hold(stream));
                 connections.push(Connection {
@@ -170,6 +172,8 @@ struct Conversation {
     access: Access,
     peer: SocketAddr,
     activity: Activity,
+    /// Until its first request, which a handover must wait for: no client would repeat that one.
+    unheard: Mutex<Option<UnderWay>>,
 }
 
 impl Conversation {
@@ -201,6 +205,7 @@ impl Conversation {
         );
         let service = service_fn(|mut request: Request<_>| {
             activity.touch();
+            drop(self.unheard.lock().map(|mut unheard| unheard.take()));
             request.extensions_mut().insert(activity.clone());
             request.extensions_mut().insert(Peer(self.peer));
             router.call(request).inspect_ok(|response| {

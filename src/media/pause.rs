@@ -66,6 +66,7 @@ impl<E: Engine> Worker<'_, E> {
         };
         self.repair.flush(&mut tools, &self.batcher)?;
         while self.mailbox.brake.is_applied() && !stop.load(Ordering::Acquire) {
+            self.counters.vitals.turns.add(1);
             self.send_borrowed()?;
             self.splitter.reclaim(&mut self.pool, &mut self.residence);
             if self.splitter.next_reclaim(now).is_none() {

@@ -75,7 +75,7 @@ impl Relay {
                 }
                 let serve = async {
                     let is_draining = tokio::select! {
-                        () = api::serve(listener, router, access) => false,
+                        () = api::serve(listener, router, access, &drain) => false,
                         order = stopped => order.is_ok(),
                     };
                     if is_draining {

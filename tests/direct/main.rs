@@ -8,4 +8,5 @@ mod calls;
 mod gateway;
 mod link;
 mod node;
+mod upgrade;
 mod video;

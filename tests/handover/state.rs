@@ -1,12 +1,15 @@
 //! What the control plane keeps across an upgrade, and what its clients see of one.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::thread;
+use std::time::Duration;
 
 use mcrelay::wire::mcv::{Kind, Message};
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::common::{Api, Engine, Participant, Reader, Setup};
+use crate::common::{Api, Engine, Participant, Reader, Setup, wait_until};
 use crate::{Service, share_machine};
 
 fn with_and_without_a_store(test: impl Fn(&Service)) {
@@ -64,6 +67,29 @@ fn every_request_is_answered_and_every_answer_holds() {
         });
         assert_eq!(service.status()["groups"], made);
     });
+}
+
+#[test]
+fn a_slow_client_that_has_connected_gets_its_answer() {
+    let _machine = share_machine();
+    let service = Service::start(Setup::new(Engine::Auto));
+    let mut client = TcpStream::connect(service.relay.api.address).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| service.upgrade());
+        wait_until("the handover", || {
+            service.relay.stderr().contains("handing over")
+        });
+        // Longer than an idle connection is given.
+        thread::sleep(Duration::from_millis(600));
+        let request = "PUT /v1/groups/slow HTTP/1.1\r\nHost: localhost\r\n\
+                       Content-Type: application/json\r\nContent-Length: 2\r\n\
+                       Connection: close\r\n\r\n{}";
+        client.write_all(request.as_bytes()).unwrap();
+        let mut answer = String::new();
+        client.read_to_string(&mut answer).unwrap();
+        assert!(answer.starts_with("HTTP/1.1 201"), "{answer}");
+    });
+    service.relay.api.get("/v1/groups/slow").expect(200);
 }
 
 #[test]
