@@ -231,7 +231,7 @@ impl Relay {
 
     /// Has the config file applied again. It does not wait for that.
     pub(crate) fn reload(&self) {
-        self.node.reloads().trigger().notify_one();
+        self.node.reloads().request();
     }
 
     pub(crate) fn engine(&self) -> EngineKind {

@@ -29,7 +29,7 @@ pub(crate) struct Reloads {
     /// What the relay was started with.
     running: Config,
     api: watch::Sender<Arc<ApiRules>>,
-    wanted: Arc<Notify>,
+    wanted: Notify,
     /// Held from reading the file to reporting, so that an older file never follows a newer one.
     turn: tokio::sync::Mutex<()>,
     history: Mutex<ReloadHistory>,
@@ -40,15 +40,15 @@ impl Reloads {
         Self {
             api: watch::Sender::new(api_rules(config.token.clone(), config.api.clone())),
             running: config.without_definitions(),
-            wanted: Arc::default(),
+            wanted: Notify::new(),
             turn: tokio::sync::Mutex::default(),
             history: Mutex::default(),
         }
     }
 
-    /// Notifying one makes a reload begin after that moment.
-    pub fn trigger(&self) -> Arc<Notify> {
-        self.wanted.clone()
+    /// Makes a reload begin after this moment. Requests that come during one share the next.
+    pub fn request(&self) {
+        self.wanted.notify_one();
     }
 
     /// The rules of the API, as the last reload left them.
@@ -78,6 +78,18 @@ fn api_rules(operator: Option<Token>, settings: ApiSettings) -> Arc<ApiRules> {
     Arc::new(ApiRules { operator, settings })
 }
 
+/// An upgrade stops the control thread, and may cut a reload short. If that upgrade then fails, this
+/// process must finish the reload.
+struct UnderWay<'a>(Option<&'a Reloads>);
+
+impl Drop for UnderWay<'_> {
+    fn drop(&mut self) {
+        if let Some(reloads) = self.0.filter(|_| !thread::panicking()) {
+            reloads.request();
+        }
+    }
+}
+
 /// Shares the control thread during long work.
 struct Pace(Instant);
 
@@ -91,7 +103,7 @@ impl Pace {
 }
 
 impl Node {
-    /// Reloads on each [`Reloads::trigger`], for as long as the runtime lives.
+    /// Reloads on each [`Reloads::request`], for as long as the runtime lives.
     pub async fn attend_reloads(self: &Arc<Self>) {
         loop {
             self.reloads().wanted.notified().await;
@@ -103,8 +115,10 @@ impl Node {
     pub async fn reload(self: &Arc<Self>) -> Reload {
         let (node, actor) = (self.clone(), Actor::current());
         let task = tokio::spawn(async move {
+            let mut under_way = UnderWay(Some(node.reloads()));
             let _turn = node.reloads().turn.lock().await;
             let outcome = Actor::ConfigFile.runs(node.take_over_file()).await;
+            under_way.0 = None;
             node.report_reload(&actor, outcome)
         });
         task.await.unwrap_or_else(|_| {
