@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use seccompiler::BpfProgram;
 use serde_json::{Value, json};
 
@@ -113,7 +114,7 @@ fn under<T: Send>(filters: &[BpfProgram], action: impl FnOnce() -> T + Send) -> 
     std::thread::scope(|scope| scope.spawn(confined).join().unwrap())
 }
 
-/// The demo, then a relay that stores a file, reloads and stops.
+/// The demo, then a relay that stores a file, reloads, hands over and stops.
 fn relay_works_under(filters: &[BpfProgram]) {
     let demo = ["demo", "--seconds", "1"];
     let report = under(filters, || succeed(Command::new(BINARY).args(demo)));
@@ -135,12 +136,15 @@ fn relay_works_under(filters: &[BpfProgram]) {
     );
     assert_eq!(relay.api.get(&item).text, "content");
     relay.api.delete(&item).expect(204);
-    let logged = relay.stderr().len();
-    relay.signal(Signal::SIGHUP);
-    wait_until("the reload", || relay.stderr().len() > logged);
+    relay.api.send("POST", "/v1/reload", None).expect(200);
     relay.metrics();
-    relay.signal(Signal::SIGTERM);
+    relay.signal(Signal::SIGUSR2);
     assert!(relay.wait_for_exit().success());
+    let pid = relay.api.get("/v1/status").json()["pid"].as_i64().unwrap();
+    kill(Pid::from_raw(pid as i32), Signal::SIGTERM).unwrap();
+    wait_until("a clean stop", || {
+        relay.stderr().contains("stopped on SIGTERM")
+    });
 }
 
 #[test]
