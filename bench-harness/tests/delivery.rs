@@ -115,6 +115,21 @@ fn a_running_relay_is_left_as_it_was() {
     assert_eq!(groups(), before);
 }
 
+#[test]
+fn a_running_relay_is_reached_over_tls_if_its_certificate_is_trusted() {
+    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    let [cert, key] = ["cert", "key"].map(|name| directory.path().join(name));
+    std::fs::write(&cert, identity.cert.pem()).unwrap();
+    std::fs::write(&key, identity.signing_key.serialize_pem()).unwrap();
+    let relay = running_relay(&format!("[api]\ntls_cert = {cert:?}\ntls_key = {key:?}"));
+    let run = format!("run --api https://{} {SMALL}", relay.api_address());
+    let (error, _) = failure(&run);
+    assert!(error.contains("certificate"), "{error}");
+    let run = flawless(&format!("{run} --ca-file {}", cert.display()));
+    assert_eq!(run[0]["delivery"]["offered"], 200);
+}
+
 /// A sink that ends by itself, and its address.
 fn sink(listen: &str) -> (Child, String) {
     let mut child = Command::new(env!("CARGO_BIN_EXE_mcrelay-bench"))

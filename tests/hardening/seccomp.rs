@@ -114,17 +114,23 @@ fn under<T: Send>(filters: &[BpfProgram], action: impl FnOnce() -> T + Send) -> 
     std::thread::scope(|scope| scope.spawn(confined).join().unwrap())
 }
 
-/// The demo, then a relay that stores a file, reloads, hands over and stops.
+/// The demo and the doctor, then a relay that stores a file, reloads, hands over and stops.
 fn relay_works_under(filters: &[BpfProgram]) {
     let demo = ["demo", "--seconds", "1"];
     let report = under(filters, || succeed(Command::new(BINARY).args(demo)));
     let engine = start("").engine.clone();
     assert!(report.contains(&engine), "{report}");
 
+    let doctor = under(filters, || {
+        Command::new(BINARY).arg("doctor").output().unwrap()
+    });
+    assert!(doctor.status.code().is_some(), "{doctor:?}");
+
     let store = tempfile::tempdir().unwrap();
     let setup = Setup::new(Engine::Auto).store(store.path());
     let mut relay = under(filters, || setup.start());
     assert_eq!(relay.engine, engine);
+    under(filters, || Relay::start(Engine::Sockets)).metrics();
     let (a, b) = (common::Seat::new().video, common::Seat::new().video);
     let members = json!([{"id": "a", "video": a}, {"id": "b", "video": b}]);
     relay.api.put_group("g", json!({ "members": members }));
@@ -138,6 +144,8 @@ fn relay_works_under(filters: &[BpfProgram]) {
     relay.api.delete(&item).expect(204);
     relay.api.send("POST", "/v1/reload", None).expect(200);
     relay.metrics();
+    let mut health = common::ctl::Ctl(relay.api.address).command("health");
+    under(filters, || succeed(&mut health));
     relay.signal(Signal::SIGUSR2);
     assert!(relay.wait_for_exit().success());
     let pid = relay.api.get("/v1/status").json()["pid"].as_i64().unwrap();
