@@ -102,6 +102,7 @@ fn an_incident_is_watched_and_controlled() {
         browser.expect("#requests li", "Transmitting\nhelmet-cam-5");
         browser.click(&control("Revoke helmet-cam-5"));
         browser.expect("#explanation", "Nobody in the group holds a grant");
+        browser.expect("#group h2", "0 of 1 transmitting");
         browser.click(&control("Grant helmet-cam-2"));
         browser.expect("#explanation h3", "Video is sent to tablet-4");
         let granted = relay.api.get("/v1/groups/engine-7/transmissions").json();

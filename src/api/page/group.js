@@ -27,8 +27,8 @@ export function group(refresh) {
   async function act(method, group, member) {
     try {
       const reply = await request(method, ["groups", group, "transmissions", member]);
-      const state = reply?.state === "queued" ? `waits at position ${reply.position}` : "may transmit";
-      setText(outcome, `${member} ${reply ? state : "neither transmits nor waits"}.`, "");
+      const done = { granted: "Granted", queued: "Queued" }[reply?.state] ?? "Ended";
+      setText(outcome, `${done} the request of ${member}.`, "");
     } catch (error) {
       const cause = error instanceof Refusal ? `Refused for ${member}. ${error.message}` : `No answer: it is unknown whether this took effect for ${member}`;
       setText(outcome, `${cause}.`, "bad");

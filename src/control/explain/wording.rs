@@ -282,7 +282,7 @@ impl Cause<'_> {
             ),
             Self::NoReports => (
                 Code::NoReports,
-                "It has sent no receiver report in the last 30 s, so the relay cannot tell whether anything arrives.".into(),
+                "This member has not reported on the video in the last 30 s, so the relay cannot tell whether anything arrives.".into(),
                 "Check that its player runs. Some players never report, or send their RTCP elsewhere.".into(),
             ),
             Self::Sending(to) => (
