@@ -229,11 +229,6 @@ impl Relay {
         drop(self);
     }
 
-    /// Has the config file applied again. It does not wait for that.
-    pub(crate) fn reload(&self) {
-        self.node.reloads().request();
-    }
-
     pub(crate) fn engine(&self) -> EngineKind {
         self.node.workers().engine().engine
     }

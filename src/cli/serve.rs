@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use futures_util::future::{Fuse, FusedFuture};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 use tracing::{error, info, warn};
@@ -75,14 +76,25 @@ fn serve(args: Args) -> Result<(), Box<dyn Error>> {
             }
         });
         let mut thaw_retry = std::pin::pin!(sleep(THAW_RETRY));
+        let mut reload = std::pin::pin!(Fuse::terminated());
         let cause = loop {
             let is_frozen = relay.is_frozen();
             tokio::select! {
                 cause = &mut stop => break cause,
-                _ = hangup.recv(), if !is_frozen => relay.reload(),
+                // Signals that come during a reload share the next.
+                _ = hangup.recv(), if !is_frozen && reload.is_terminated() => {
+                    systemd::reloading("reloading");
+                    reload.set(relay.reload().fuse());
+                }
+                is_applied = &mut reload => systemd::ready(match is_applied {
+                    true => "relaying",
+                    false => "relaying; the last reload was refused",
+                }),
                 _ = upgrade.recv(), if !is_frozen => {
                     info!("upgrading on SIGUSR2 to {}", program.path().display());
                     systemd::reloading("upgrading");
+                    // A reload goes on, but the upgrade's outcome is the one for systemd.
+                    reload.set(Fuse::terminated());
                     let outcome = tokio::select! {
                         cause = &mut stop => break cause,
                         outcome = handover::hand_over(&mut relay, &program, &mut watchdog) => outcome,

@@ -5,12 +5,14 @@ use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::Relay;
 use crate::api::{self, Drain};
+use crate::control::Actor;
 
 /// The most threads that read, write and hash files for the control thread.
 const FILE_THREADS: usize = 16;
@@ -113,6 +115,14 @@ impl Relay {
             // If the thread has died, `failure` tells.
             let _ = gate.send(());
         }
+    }
+
+    /// Begins to apply the config file again. The result tells whether it was applied.
+    pub(crate) fn reload(&self) -> impl Future<Output = bool> + use<> {
+        let node = self.node.clone();
+        let reload = Actor::Signal.runs(async move { node.reload().await.ok });
+        let task = self.control.as_ref().map(|it| it.runtime.spawn(reload));
+        async { matches!(OptionFuture::from(task).await, Some(Ok(true))) }
     }
 
     /// Resolves if the control thread dies.

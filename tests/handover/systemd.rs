@@ -6,6 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::sync::{Arc, Mutex, PoisonError, RwLockWriteGuard};
 use std::thread::{self, JoinHandle};
 
+use nix::sys::signal::Signal;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use nix::unistd::close;
 use tempfile::TempDir;
@@ -155,10 +156,13 @@ fn packets_wait_in_the_kept_sockets_through_a_restart(engine: Engine) {
 }
 
 #[test]
-fn systemd_follows_an_upgrade_and_its_watchdog_is_fed() {
+fn systemd_follows_reloads_and_upgrades_and_its_watchdog_is_fed() {
     let systemd = Systemd::new();
     let service = systemd.start(Setup::new(Engine::Auto));
     systemd.expect(&["WATCHDOG=1"; 2]);
+    service.signal(Signal::SIGHUP);
+    systemd.expect(&["RELOADING=1", "MONOTONIC_USEC=", "READY=1"]);
+    assert_eq!(service.status()["reload"]["ok"], true);
     service.upgrade();
     systemd.expect(&[
         "RELOADING=1",
@@ -173,6 +177,8 @@ fn systemd_follows_an_upgrade_and_its_watchdog_is_fed() {
     service.fail_to_upgrade("mcrelay.toml");
     let failed = "STATUS=relaying; the last upgrade failed";
     systemd.expect(&["RELOADING=1", "READY=1", failed, "WATCHDOG=1"]);
+    service.signal(Signal::SIGHUP);
+    systemd.expect(&["READY=1", "STATUS=relaying; the last reload was refused"]);
 }
 
 #[test]

@@ -46,8 +46,8 @@ impl Reloads {
         }
     }
 
-    /// Makes a reload begin after this moment. Requests that come during one share the next.
-    pub fn request(&self) {
+    /// Makes a reload begin after this moment, or once the control thread runs again.
+    fn request(&self) {
         self.wanted.notify_one();
     }
 
@@ -103,7 +103,7 @@ impl Pace {
 }
 
 impl Node {
-    /// Reloads on each [`Reloads::request`], for as long as the runtime lives.
+    /// Repeats each reload that was cut short, for as long as the runtime lives.
     pub async fn attend_reloads(self: &Arc<Self>) {
         loop {
             self.reloads().wanted.notified().await;
