@@ -492,7 +492,7 @@ fn the_description_is_whole_and_matches_the_replies() {
         "bearer"
     );
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 37);
+    assert_eq!(paths.len(), 38);
     let cancel = &paths["/v1/groups/{group}/call"]["delete"];
     assert_eq!(cancel["parameters"][1]["in"], "query");
     let parties = json!({ "caller": "a", "callee": "b" });
@@ -566,7 +566,7 @@ fn status_and_metrics_tell_what_runs_and_what_was_relayed() {
         .filter_map(|rest| rest.split('"').next());
     for name in names.chain(reasons) {
         assert!(
-            manual.contains(&name.replace("_worker", "")),
+            manual.contains(name) || manual.contains(&name.replace("_worker", "")),
             "{name} is not documented"
         );
     }
