@@ -41,6 +41,10 @@ fn accounted(relay: &Relay, packets: u64) -> Metrics {
 }
 
 fn ordinary_frames_are_shed_whole_and_an_upgraded_call_is_not(engine: Engine) {
+    let room = std::fs::read_to_string("/proc/sys/net/core/rmem_max").unwrap();
+    if room.trim().parse::<u64>().unwrap() < 2 << 20 && !nix::unistd::geteuid().is_root() {
+        return crate::common::skip("net.core.rmem_max is under 2 MiB");
+    }
     // Each frame costs the relay 3,000 sends, and this thread two.
     let setup = Setup::new(engine).worker_count(1);
     let mut call = Call::on(setup.workers("segmentation = false").start(), 0);
