@@ -271,11 +271,7 @@ fn load(registry: &mut Registry, origin: &Origin, group: config::Group) -> Resul
 
 fn log_start(workers: &Workers, registry: &Registry, scheme: &str) {
     let (report, listen, totals) = (workers.engine(), registry.listen(), registry.totals());
-    let cores: Vec<_> = workers
-        .counters()
-        .iter()
-        .map(|worker| worker.core)
-        .collect();
+    let cores = workers.cores();
     info!("engine {}: {}", report.engine.as_str(), report.reason);
     info!(
         "workers on cores {cores:?}, segmented sends {}",

@@ -14,6 +14,7 @@ use utoipa::ToSchema;
 
 use super::metrics::count;
 use super::{NodeState, Problem, problem};
+use crate::config::Fault;
 use crate::control::{Node, Reload};
 use crate::log;
 
@@ -34,8 +35,14 @@ struct RefusedReload {
         (status = OK, description = "Applied", body = Reload),
         (status = CONFLICT, description = "The file is refused, and nothing has changed",
             body = RefusedReload, content_type = "application/problem+json"),
+        (status = SERVICE_UNAVAILABLE, description = "An upgrade is under way"),
     ))]
 pub(super) async fn reload_config(State(node): NodeState) -> Response {
+    if node.reloads().is_upgrading() {
+        let cause = "an upgrade is under way, and the new process may have read the file already";
+        let fault = Fault::new("", cause, "reload when the upgrade has ended");
+        return Problem::new(StatusCode::SERVICE_UNAVAILABLE, fault).into_response();
+    }
     let reload = node.reload().await;
     if reload.ok {
         return Json(reload).into_response();

@@ -110,11 +110,7 @@ struct Listeners {
 pub(super) async fn get_status(State(node): NodeState) -> Json<Status> {
     let (registry, workers) = (node.registry(), node.workers());
     let (report, listen, totals) = (workers.engine(), registry.listen(), registry.totals());
-    let cores: Vec<_> = workers
-        .counters()
-        .iter()
-        .map(|worker| worker.core)
-        .collect();
+    let cores = workers.cores();
     Json(Status {
         version: env!("CARGO_PKG_VERSION"),
         pid: std::process::id(),

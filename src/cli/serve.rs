@@ -3,12 +3,13 @@
 use std::error::Error;
 use std::io::{self, Write};
 use std::os::fd::OwnedFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{Fuse, FusedFuture};
+use libc::{SIGHUP, SIGUSR2};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 use tracing::{error, info, warn};
@@ -47,27 +48,20 @@ fn serve(args: Args) -> Result<(), Box<dyn Error>> {
     let kept = sys::descriptors::from_systemd()
         .map_err(|error| format!("cannot take the sockets in LISTEN_FDS: {error}"))?;
     let (program, pid_file) = (Program::of_this_process(), PidFile(args.pid_file));
-    let config = args.config.as_ref().map(Config::load).transpose();
-    let config = config.map(Option::unwrap_or_default).map_err(Box::from);
-    log::configure(
-        config
-            .as_ref()
-            .map(|it: &Config| it.log)
-            .unwrap_or_default(),
-    );
-    // The text of a large file would otherwise stay resident.
-    sys::process::release_freed_memory();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
     runtime.block_on(async {
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut interrupt = signal(SignalKind::interrupt())?;
+        // Unhandled, these would kill a relay that is still reading a large file.
         let mut hangup = signal(SignalKind::hangup())?;
         let mut upgrade = signal(SignalKind::user_defined2())?;
+        let predecessor = Predecessor::of_this_process()?;
+        let config = configure(args.config.as_deref(), predecessor.is_some());
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
         // Unhandled, this would kill a relay whose store has reached `ulimit -f`.
         let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-        let mut relay = start(config, kept, &pid_file).await?;
+        let mut relay = start(config, predecessor, kept, &pid_file).await?;
         let mut watchdog = Watchdog::of_this_process();
         let mut stop = std::pin::pin!(async {
             tokio::select! {
@@ -96,15 +90,19 @@ fn serve(args: Args) -> Result<(), Box<dyn Error>> {
                     // A reload goes on, but the upgrade's outcome is the one for systemd.
                     reload.set(Fuse::terminated());
                     let outcome = tokio::select! {
+                        // Otherwise the new process could outlive an order to stop.
+                        biased;
                         cause = &mut stop => break cause,
                         outcome = handover::hand_over(&mut relay, &program, &mut watchdog) => outcome,
                     };
                     match outcome {
                         Ok(pid) => {
                             systemd::handed_over(pid);
-                            // The new process may have read the file before this change to it.
-                            if hangup.recv().now_or_never().is_some() {
-                                sys::process::hang_up(pid);
+                            // The new process may be older than the change that these announce.
+                            for (signals, number) in [(&mut hangup, SIGHUP), (&mut upgrade, SIGUSR2)] {
+                                if signals.recv().now_or_never().is_some() {
+                                    sys::process::signal(pid, number);
+                                }
                             }
                             info!("handed over to process {pid}");
                             return Ok(());
@@ -128,13 +126,26 @@ fn serve(args: Args) -> Result<(), Box<dyn Error>> {
     })
 }
 
+/// Reads the file, and sets the log up as it says.
+fn configure(path: Option<&Path>, is_upgrade: bool) -> Result<Config, Box<dyn Error>> {
+    let config = match path {
+        Some(path) if is_upgrade => Config::load_again(path)?,
+        Some(path) => Config::load(path)?,
+        None => Config::default(),
+    };
+    log::configure(config.log);
+    // The text of a large file would otherwise stay resident.
+    sys::process::release_freed_memory();
+    Ok(config)
+}
+
 /// Starts afresh or takes over from the process that started this one, and says that it is ready.
 async fn start(
     config: Result<Config, Box<dyn Error>>,
+    mut predecessor: Option<Predecessor>,
     kept: Vec<(String, OwnedFd)>,
     pid_file: &PidFile,
 ) -> Result<Relay, Box<dyn Error>> {
-    let mut predecessor = Predecessor::of_this_process()?;
     let attempt = async {
         let started = match &mut predecessor {
             Some(predecessor) => predecessor.take_over(config?).await?,

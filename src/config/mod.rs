@@ -131,6 +131,24 @@ impl Config {
         )
     }
 
+    /// Like [`load`](Self::load), for a reload or an upgrade.
+    pub(crate) fn load_again(path: &Path) -> Result<Self, ConfigError> {
+        // Either would read as a valid file without groups, and end every call.
+        let (cause, fix) = match path.metadata() {
+            Ok(file) if !file.is_file() && !file.is_dir() => (
+                "a pipe or a device cannot be read a second time",
+                "start the relay with a regular file",
+            ),
+            Ok(file) if file.is_file() && file.len() == 0 => (
+                "the file is empty, as if it were being written",
+                "try again when it is complete; to have nothing in it, leave a comment",
+            ),
+            _ => return Self::load(path),
+        };
+        let fault = Fault::new("", cause, fix);
+        Err(ConfigError::new(Some(path), vec![(None, fault)]))
+    }
+
     /// Checks the text of a file. Relative paths in it start at the current directory.
     pub fn parse(text: &str) -> Result<Self, ConfigError> {
         let text = encoding::decode(text.into(), MAX_FILE_BYTES);

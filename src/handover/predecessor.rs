@@ -55,6 +55,7 @@ pub(crate) async fn hand_over(
     if std::process::id() == 1 {
         return Err(Error::FirstProcess);
     }
+    relay.begin_upgrade();
     let (ours, theirs) = UnixStream::pair()?;
     let mut channel = Channel::new(ours)?;
     let mut child = (program.start(theirs.into()))

@@ -243,6 +243,11 @@ impl Workers {
         self.handles[worker.0].is_running()
     }
 
+    /// The core of each worker.
+    pub(crate) fn cores(&self) -> Vec<usize> {
+        self.handles.iter().map(|handle| handle.core).collect()
+    }
+
     pub fn counters(&self) -> Vec<WorkerCounters> {
         self.handles.iter().map(Handle::counters).collect()
     }

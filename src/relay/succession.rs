@@ -33,6 +33,11 @@ impl Relay {
         self.store.as_deref()
     }
 
+    /// Has the API refuse reloads. Call it before another process reads the config file.
+    pub(crate) fn begin_upgrade(&self) {
+        self.node.reloads().set_upgrading(true);
+    }
+
     /// Stops the control plane and closes the store, or if there is none returns what it would hold.
     /// The workers go on under the table as it is.
     pub(crate) fn freeze(&mut self) -> Result<Option<Records>, StepError> {
@@ -56,9 +61,10 @@ impl Relay {
         }
     }
 
-    /// Undoes [`freeze`](Self::freeze) and [`pause`](Self::pause), once no other process has the
-    /// sockets. Media flows again even if it fails, and it can then be tried again.
+    /// Undoes the steps above, once no other process has the sockets. Media flows again even if it
+    /// fails, and it can then be tried again.
     pub(crate) fn thaw(&mut self) -> Result<(), StepError> {
+        self.node.reloads().set_upgrading(false);
         self.node.workers().resume();
         if self.is_frozen() {
             if let Some(path) = self.store.clone()

@@ -39,11 +39,11 @@ pub fn give_way() {
     unsafe { libc::nice(5) };
 }
 
-/// Sends SIGHUP to another process, if it is still there.
-pub fn hang_up(pid: u32) {
+/// Sends a signal to another process, if it is still there.
+pub fn signal(pid: u32, number: libc::c_int) {
     // 0 and below would name groups of processes.
     if let Ok(pid @ 1..) = libc::pid_t::try_from(pid) {
         // SAFETY: it takes two numbers and no pointer.
-        unsafe { libc::kill(pid, libc::SIGHUP) };
+        unsafe { libc::kill(pid, number) };
     }
 }

@@ -54,5 +54,7 @@ fn a_config_that_cannot_take_over_is_refused_with_the_cause() {
             service.edit_config(|_| good.replace(from, to));
             service.fail_to_upgrade(cause);
         }
+        service.edit_config(|_| String::new());
+        service.fail_to_upgrade("the file is empty");
     });
 }

@@ -7,6 +7,7 @@ mod common;
 mod video;
 
 mod failures;
+mod races;
 mod state;
 mod streams;
 mod systemd;

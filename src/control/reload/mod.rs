@@ -7,6 +7,7 @@ mod outcome;
 mod plan;
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -30,6 +31,8 @@ pub(crate) struct Reloads {
     running: Config,
     api: watch::Sender<Arc<ApiRules>>,
     wanted: Notify,
+    /// A new process may have read the file already, and would undo what a reload applies now.
+    is_upgrading: AtomicBool,
     /// Held from reading the file to reporting, so that an older file never follows a newer one.
     turn: tokio::sync::Mutex<()>,
     history: Mutex<ReloadHistory>,
@@ -41,6 +44,7 @@ impl Reloads {
             api: watch::Sender::new(api_rules(config.token.clone(), config.api.clone())),
             running: config.without_definitions(),
             wanted: Notify::new(),
+            is_upgrading: AtomicBool::new(false),
             turn: tokio::sync::Mutex::default(),
             history: Mutex::default(),
         }
@@ -49,6 +53,14 @@ impl Reloads {
     /// Makes a reload begin after this moment, or once the control thread runs again.
     fn request(&self) {
         self.wanted.notify_one();
+    }
+
+    pub fn set_upgrading(&self, is_upgrading: bool) {
+        self.is_upgrading.store(is_upgrading, SeqCst);
+    }
+
+    pub fn is_upgrading(&self) -> bool {
+        self.is_upgrading.load(SeqCst)
     }
 
     /// The rules of the API, as the last reload left them.
@@ -205,22 +217,8 @@ async fn parse_apart(path: Arc<Path>) -> Result<(Config, mpsc::Sender<()>), Faul
 }
 
 fn parse(path: &Path) -> Result<Config, Faults> {
-    // Either would read as a valid file without groups, and end every call.
-    let (cause, fix) = match path.metadata() {
-        Ok(file) if !file.is_file() && !file.is_dir() => (
-            "a pipe or a device cannot be read a second time",
-            "start the relay with a regular file",
-        ),
-        Ok(file) if file.is_file() && file.len() == 0 => (
-            "the file is empty, as if it were being written",
-            "reload when it is complete; to remove everything, leave a comment in it",
-        ),
-        _ => {
-            return Config::load(path).map_err(|error| {
-                let faults = error.faults();
-                faults.map(|(line, fault)| (line, fault.clone())).collect()
-            });
-        }
-    };
-    Err(vec![(None, Fault::new("", cause, fix))])
+    Config::load_again(path).map_err(|error| {
+        let faults = error.faults();
+        faults.map(|(line, fault)| (line, fault.clone())).collect()
+    })
 }
