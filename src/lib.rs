@@ -51,6 +51,10 @@ pub mod config;
 #[doc(hidden)]
 pub mod direct;
 
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
+
 #[doc(hidden)]
 pub mod media;
 

@@ -380,7 +380,8 @@ impl Arbiter {
     }
 
     fn arrive(&mut self, member: &MemberId, rights: Rights, asked: Option<Priority>, now: Instant) {
-        self.arrivals += 1;
+        // The count may come from the store.
+        self.arrivals = self.arrivals.wrapping_add(1);
         self.queue.push(Request {
             member: member.clone(),
             since: now,

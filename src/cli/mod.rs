@@ -1,9 +1,9 @@
 //! The command line. Each command has a module with its `Args` and its `run`.
 
 mod check;
-mod client;
-mod ctl;
-mod demo;
+pub(crate) mod client;
+pub(crate) mod ctl;
+pub(crate) mod demo;
 mod doctor;
 pub mod http;
 mod manual;

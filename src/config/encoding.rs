@@ -54,7 +54,7 @@ fn unreadable(error: io::Error) -> Refusal {
 }
 
 /// Text with no byte-order mark and with `\n` line endings.
-pub(super) fn decode(bytes: Vec<u8>, limit: u64) -> Result<String, Refusal> {
+pub(crate) fn decode(bytes: Vec<u8>, limit: u64) -> Result<String, Refusal> {
     check_size(bytes.len() as u64, limit)?;
     // Without a mark, UTF-16 shows in the zero half of the first character: both TOML and a token
     // start with ASCII.

@@ -20,11 +20,11 @@ impl Location {
     }
 
     /// Our coding of the element's content: a `geo` URI (RFC 5870).
-    fn encode(self) -> Vec<u8> {
+    pub(crate) fn encode(self) -> Vec<u8> {
         format!("geo:{:.7},{:.7}", self.latitude, self.longitude).into()
     }
 
-    fn decode(content: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(content: &[u8]) -> Option<Self> {
         let mut parts = str::from_utf8(content)
             .ok()?
             .strip_prefix("geo:")?

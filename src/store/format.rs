@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Cause;
-use super::journal::Unsaved;
+use super::journal::{MAX_SERIAL, Unsaved};
 use crate::config::{Group, GroupId, GroupSettings, Member, MemberId};
 use crate::data::{ItemId, Record};
 
@@ -160,6 +160,9 @@ pub(super) fn read<C>(from: &ReadTransaction) -> Result<(Contents<C>, CallRows),
     })?;
     if format != Some(FORMAT) {
         return Err(Cause::Damaged("it names no format of mcrelay's".into()));
+    }
+    if rows.serial > MAX_SERIAL {
+        return Err(META.damaged(JOURNAL_KEY, "its serial is too high"));
     }
     let mut contents = Contents {
         users: super::users::read(from)?,

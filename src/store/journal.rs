@@ -21,6 +21,8 @@ const MOST_CARRIED: usize = HALF / 4 * 3;
 const HEADER_BYTES: usize = 4 + 4 + 8 + 1;
 /// In place of a group: changes were left out, so no call saved before this can be trusted.
 const OVERFLOW: &str = "";
+/// No relay counts this far, and counting on from a higher serial could overflow.
+pub(super) const MAX_SERIAL: u64 = u64::MAX / 2;
 
 pub(super) struct Journal {
     file: File,
@@ -157,7 +159,7 @@ pub(super) fn replay(file: &[u8], rows: &mut CallRows) -> State {
     state
 }
 
-fn encode(out: &mut Vec<u8>, serial: u64, group: &str, value: &Value) {
+pub(super) fn encode(out: &mut Vec<u8>, serial: u64, group: &str, value: &Value) {
     let (start, value) = (out.len(), value.as_deref().unwrap_or_default());
     out.extend([0; 4]);
     out.extend((value.len() as u32).to_le_bytes());
@@ -178,13 +180,10 @@ fn decode<'a>(bytes: &mut &'a [u8]) -> Option<(u64, &'a str, &'a [u8])> {
     let (group, rest) = rest.split_at_checked(group_len.into())?;
     let (value, rest) = rest.split_at_checked(u32::from_le_bytes(*value_len) as usize)?;
     let covered = &bytes[4..HEADER_BYTES + group.len() + value.len()];
-    if crc32fast::hash(covered) != u32::from_le_bytes(*checksum) {
+    let serial = u64::from_le_bytes(*serial);
+    if crc32fast::hash(covered) != u32::from_le_bytes(*checksum) || serial > MAX_SERIAL {
         return None;
     }
     *bytes = rest;
-    Some((
-        u64::from_le_bytes(*serial),
-        str::from_utf8(group).ok()?,
-        value,
-    ))
+    Some((serial, str::from_utf8(group).ok()?, value))
 }

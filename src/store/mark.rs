@@ -18,12 +18,7 @@ pub(super) struct Mark {
 impl Mark {
     /// The stored value. A file that is missing or empty has never been raised.
     pub fn read(directory: &Directory) -> Result<u64, Cause> {
-        let bytes = directory.read(FILE, encode(0).len() + 1)?;
-        match bytes.first_chunk().copied().map(u64::from_le_bytes) {
-            _ if bytes.is_empty() => Ok(0),
-            Some(value) if bytes == encode(value) => Ok(value),
-            _ => Err(Cause::Damaged(format!("{FILE} fails its checksum"))),
-        }
+        decode(&directory.read(FILE, encode(0).len() + 1)?)
     }
 
     /// Takes the file's room, unless that was done before.
@@ -44,7 +39,15 @@ impl Mark {
     }
 }
 
-fn encode(value: u64) -> Vec<u8> {
+pub(super) fn encode(value: u64) -> Vec<u8> {
     let value = value.to_le_bytes();
     [&value[..], &crc32fast::hash(&value).to_le_bytes()].concat()
+}
+
+pub(super) fn decode(bytes: &[u8]) -> Result<u64, Cause> {
+    match bytes.first_chunk().copied().map(u64::from_le_bytes) {
+        _ if bytes.is_empty() => Ok(0),
+        Some(value) if bytes == encode(value) => Ok(value),
+        _ => Err(Cause::Damaged(format!("{FILE} fails its checksum"))),
+    }
 }

@@ -6,6 +6,8 @@ mod directory;
 mod error;
 mod files;
 mod format;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod health;
 mod journal;
 mod mark;

@@ -38,6 +38,17 @@ impl Behind {
 }
 
 #[test]
+fn a_serial_that_would_overflow_is_damage() {
+    let mut behind = Behind::new();
+    let mut bytes = Vec::new();
+    journal::encode(&mut bytes, u64::MAX, "stored", &None);
+    behind.file.as_file().write_all_at(&bytes, 0).unwrap();
+    assert_eq!(behind.restart(0).len(), 1);
+    behind.record("stored", None);
+    assert_eq!(behind.restart(0), []);
+}
+
+#[test]
 fn an_end_outlasts_many_rounds_of_the_journal_and_restarts() {
     let mut behind = Behind::new();
     behind.record("stored", None);

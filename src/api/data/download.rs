@@ -10,7 +10,7 @@ use crate::data::{Content, Item};
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Wanted {
+pub(crate) enum Wanted {
     Whole,
     Part(Range<u64>),
     PastTheEnd,
@@ -24,7 +24,7 @@ pub(super) fn wanted(request: &HeaderMap, item: &Item) -> Wanted {
 }
 
 /// `None` for what a server may ignore: other units, several ranges, and bad syntax.
-fn one_range(text: &str, size: u64) -> Option<Wanted> {
+pub(crate) fn one_range(text: &str, size: u64) -> Option<Wanted> {
     let (first, last) = text.strip_prefix("bytes=")?.trim().split_once('-')?;
     let range = match (first, last) {
         ("", suffix) => size.saturating_sub(suffix.parse().ok()?)..size,

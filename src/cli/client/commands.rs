@@ -14,7 +14,7 @@ use crate::wire::sdp::VideoParameters;
 const MAX_LINE: u64 = 1024;
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Command {
+pub(crate) enum Command {
     /// With this indicator, or else the one that the flags give.
     Request(Option<Indicator>),
     End,
@@ -26,7 +26,7 @@ pub(super) enum Command {
 }
 
 impl Command {
-    fn parse(line: &str) -> Option<Self> {
+    pub(crate) fn parse(line: &str) -> Option<Self> {
         let (verb, rest) = line.split_once(' ').unwrap_or((line, ""));
         Some(match (verb, rest.trim()) {
             ("request", "") => Self::Request(None),

@@ -6,7 +6,7 @@
 mod adaptation;
 mod args;
 mod camera;
-mod commands;
+pub(crate) mod commands;
 mod display;
 mod link;
 mod media;
@@ -15,7 +15,7 @@ mod ports;
 mod protection;
 mod retune;
 mod session;
-mod splice;
+pub(crate) mod splice;
 mod tally;
 
 use std::io::{self, Write};

@@ -36,7 +36,7 @@ struct Mark {
     at: Instant,
 }
 
-pub(super) struct Splice {
+pub(crate) struct Splice {
     /// The SSRC that goes out.
     ssrc: Ssrc,
     source: Option<Ssrc>,

@@ -83,7 +83,7 @@ pub(super) fn read(path: &Path) -> Result<String, Fault> {
     encoding::read(stdin.unwrap_or(path), MAX_FILE_BYTES).map_err(|(_, fault)| in_file(path, fault))
 }
 
-fn assignment(argument: &str) -> Result<(&str, Value), Fault> {
+pub(crate) fn assignment(argument: &str) -> Result<(&str, Value), Fault> {
     let Some((key, text)) = argument.split_once('=').filter(|(key, _)| !key.is_empty()) else {
         let fix = "write it as in priority=5, with no spaces";
         return Err(Fault::new(argument, "is not KEY=VALUE", fix));

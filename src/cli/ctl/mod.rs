@@ -7,7 +7,7 @@
 mod call;
 mod connection;
 mod data;
-mod definition;
+pub(crate) mod definition;
 mod direct;
 mod events;
 mod explain;

@@ -34,7 +34,7 @@ impl AddAssign<&Frame> for Tally {
 
 /// How a member's reception differed from what was sent under a grant.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
+pub(crate) enum Fault {
     #[error("never got {expected}")]
     Lost { expected: String },
     #[error("got {got} with other bytes than were sent")]

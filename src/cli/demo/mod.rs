@@ -4,7 +4,7 @@
 
 mod handset;
 mod member;
-mod readings;
+pub(crate) mod readings;
 mod report;
 mod script;
 mod stage;
@@ -37,7 +37,7 @@ pub(super) struct Args {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum DemoError {
+pub(crate) enum DemoError {
     #[error("delivery was wrong: {member} {fault}")]
     Delivery { member: &'static str, fault: Fault },
     #[error("the request of {member} was {got}, but should have been {expected}")]

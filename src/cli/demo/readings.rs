@@ -16,7 +16,7 @@ pub(super) struct Status {
 }
 
 /// The part of `GET /metrics` that the demo shows.
-pub(super) struct Counters {
+pub(crate) struct Counters {
     pub received: u64,
     pub relayed: u64,
     pub not_granted: u64,
@@ -27,7 +27,7 @@ pub(super) struct Counters {
 }
 
 /// The histogram of the time that packets spent in the relay.
-pub(super) struct Residence {
+pub(crate) struct Residence {
     total_seconds: f64,
     count: f64,
     /// Upper bounds in seconds, rising, each with the count at or below it.

@@ -52,7 +52,7 @@ pub(super) const CAST: &[Part] = &[
 /// The `state` in the reply to a request to transmit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum State {
+pub(crate) enum State {
     Granted,
     Queued,
     Rejected,
@@ -78,7 +78,7 @@ pub(super) enum Button {
 
 /// Where a handset stands, by what the relay has told it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(crate) enum Standing {
     Granted,
     FirstInQueue,
     Preempted,

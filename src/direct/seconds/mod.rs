@@ -4,7 +4,7 @@
 mod channel;
 mod list;
 mod own;
-mod signal;
+pub(crate) mod signal;
 mod timers;
 
 #[cfg(test)]

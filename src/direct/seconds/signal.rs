@@ -14,7 +14,7 @@ const ANYWAY: u16 = 0x4000;
 const RETRY: u16 = 0x2000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Rank {
+pub(crate) struct Rank {
     pub urgency: Urgency,
     pub priority: Priority,
 }
@@ -46,7 +46,7 @@ impl Rank {
 
 /// What a packet of a communication says, and an acknowledgement repeats.
 #[derive(Clone, Debug)]
-pub(super) struct Claim {
+pub(crate) struct Claim {
     pub originator: MemberId,
     pub communication: u32,
     /// 0 until the originator has permission.
@@ -108,7 +108,7 @@ fn with_flags(message: Message, flags: &[(u16, bool)]) -> Message {
 }
 
 #[derive(Debug)]
-pub(super) enum Signal {
+pub(crate) enum Signal {
     /// An Originate or, from count 1, a Keep-alive.
     Packet(Claim),
     Acknowledge(Claim),
