@@ -205,7 +205,7 @@ fn unauthorized(cause: &str, challenge: &'static str) -> Response {
 }
 
 /// The scheme alone, as from an unset variable, is a wrong token and not the absence of one.
-fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
+pub(super) fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
     const SCHEME: &[u8] = b"Bearer";
     let mut values = headers.get_all(header::AUTHORIZATION).iter();
     values.find_map(|value| {

@@ -74,7 +74,7 @@ pub(super) fn path_parameter<T: FromStr<Err = Fault>>(
 }
 
 /// The keys and values of a query string. A key may be given once.
-pub(crate) fn parameters(query: &str) -> Result<BTreeMap<String, String>, Fault> {
+pub(super) fn parameters(query: &str) -> Result<BTreeMap<String, String>, Fault> {
     let mut parameters = BTreeMap::new();
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let pair = pair.replace('+', " ");

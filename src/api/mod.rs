@@ -5,13 +5,15 @@ mod actor;
 mod auth;
 mod browser;
 mod call;
-pub(crate) mod data;
+mod data;
 mod direct;
 mod drain;
 mod events;
 mod explain;
-pub(crate) mod extract;
+mod extract;
 mod feedback;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod groups;
 mod guard;
 mod members;

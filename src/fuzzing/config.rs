@@ -1,4 +1,5 @@
-//! The configuration file, definitions in JSON, the store's records, and the small text parsers.
+//! The configuration file, definitions in JSON, the store's records, request headers, the
+//! handover's messages, and the small text parsers.
 
 use std::fmt::{Debug, Display};
 use std::str::FromStr;
@@ -7,15 +8,15 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Parser, Target, run_one_of, seeds_of, texts};
-use crate::api::data::download::{Wanted, one_range};
-use crate::api::extract::parameters;
+use crate::api::fuzzing as api;
 use crate::cli::client::commands::Command;
 use crate::cli::ctl::definition::assignment;
 use crate::cli::demo::readings::Counters;
-use crate::cli::http::{authority, next_event};
+use crate::cli::http::{Endpoint, next_event};
 use crate::config::{self, Config, ControlKey, GroupSettings, Member, MemberId, User, encoding};
 use crate::control::events::EventId;
 use crate::data::ItemId;
+use crate::handover::fuzzing as handover;
 use crate::policy::Source;
 use crate::store::fuzzing as store;
 
@@ -61,6 +62,14 @@ const PARSERS: &[Parser] = &[
         run: store::record,
         seeds: store::record_seeds,
     },
+    Parser {
+        run: api::request,
+        seeds: api::request_seeds,
+    },
+    Parser {
+        run: handover::messages,
+        seeds: handover::seeds,
+    },
 ];
 
 const GROUP: &str =
@@ -73,8 +82,6 @@ const WORDS: &[&str] = &[
     "http://localhost:8470/",
     "00000000000000ab-7",
     "00000000000000ab",
-    "group=a%20b&user=c+d",
-    "bytes=2-4",
     "update H264 15fps",
     "receive a",
     "ssrc=0x10",
@@ -108,6 +115,7 @@ fn file_seeds() -> Vec<Vec<u8>> {
     seeds.extend(texts(&[
         inline,
         "[[user]]\nid = 'a'\n[workers]\ncores = [0]\n[data]\n[control]\n",
+"[api]\nallowed_hosts = ['a.example']\nallowed_origins = ['https://a.example:8443']\n[log]\n",
     ]));
     seeds.push(inline.encode_utf16().flat_map(u16::to_le_bytes).collect());
     seeds
@@ -118,7 +126,7 @@ fn file(bytes: &[u8]) {
         return;
     };
     // Such keys would have the fuzzer open files of its choice.
-    if text.contains("_file") {
+    if text.contains("_file") || text.contains("tls_") {
         return;
     }
     match Config::parse(&text) {
@@ -153,10 +161,9 @@ fn word(text: &[u8]) {
     if let Some(key) = ControlKey::from_base64(text) {
         assert_eq!(ControlKey::from_base64(&key.reveal()), Some(key));
     }
-    if let Some(Wanted::Part(range)) = one_range(text, 10) {
-        assert!(range.start < range.end && range.end <= 10);
-    }
-    let _ = (parameters(text), authority(text), Command::parse(text));
+    Command::parse(text);
+    // HTTPS would load the system's certificates each time.
+    let _ = Endpoint::new(&text.replace("https", "http"), None);
     // With an @, the value is read from a file.
     let _ = assignment(&text.replace('@', ""));
 }

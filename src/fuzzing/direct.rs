@@ -62,7 +62,15 @@ fn run(input: &[u8]) {
     let mut config = CONFIG.clone();
     config.arbitration =
         *input.pick(&[Arbitration::Single, Arbitration::Own, Arbitration::Seconds]);
-    let [two, acknowledged, held_briefly, asks, brief, listed, ..] = input.flags();
+    let [
+        two,
+        acknowledged,
+        held_briefly,
+        asks,
+        brief,
+        listed,
+        heals @ ..,
+    ] = input.flags();
     let is_seconds = config.arbitration == Arbitration::Seconds;
     config.min_acknowledgers = (is_seconds && acknowledged).into();
     config.hold_limit_s = (is_seconds && held_briefly).into();
@@ -90,7 +98,8 @@ fn run(input: &[u8]) {
     while !input.is_empty() {
         world.step(&mut input);
     }
-    if !world.is_tampered {
+    // The calm takes longer than all the steps, so few inputs get one.
+    if heals == [true; 2] && !world.is_tampered {
         world.pass(CALM_MS, true);
         let holds = |(device, ask): &&(Device, Option<Ask>)| {
             device.permission() == Permission::Granted && ask.is_some_and(|ask| !ask.anyway)

@@ -2,6 +2,8 @@
 //! protocol.
 
 mod channel;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod predecessor;
 mod program;
 mod successor;

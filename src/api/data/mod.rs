@@ -1,7 +1,7 @@
 //! MCData: `/v1/data` for senders, and `/v1/users/{user}/deferred` for recipients.
 
 mod deferred;
-pub(crate) mod download;
+pub(super) mod download;
 mod send;
 
 use std::sync::Arc;
