@@ -84,8 +84,8 @@ impl World {
             }
             8..10 => self.participate(index, |it| it.end(now)),
             10 => self.participate(index, |it| it.join(now)),
-            11 => self.participate(index, |it| it.request_reception(input.pick(&NAMES), now)),
-            12 => self.participate(index, |it| it.end_reception(input.pick(&NAMES), now)),
+            11 => self.participate(index, |it| it.request_reception(NAMES[input.below(4)], now)),
+            12 => self.participate(index, |it| it.end_reception(NAMES[input.below(4)], now)),
             13..22 => {
                 for flight in std::mem::take(&mut self.network) {
                     self.deliver(flight);
