@@ -21,6 +21,9 @@ const SUSPECT_FILL: f32 = 0.2;
 /// The kernel gives back what has been read up to a quarter of the buffer at a time, so the fill
 /// swings by as much without any growth.
 const FILL_GROWTH: f32 = 0.28;
+/// A stall lengthens the lag at one reading, and it shrinks at the next. It takes this many in a row
+/// to show that the worker is too slow even while it runs.
+const STREAK: u8 = 3;
 /// Here there is no room left to wait and see.
 const BRIM: f32 = 0.9;
 
@@ -32,7 +35,9 @@ const HELD_FILL: Range<f32> = 0.15..0.45;
 const RISE_RATE: f32 = 40.0;
 const MAX_RISE: f32 = 0.25;
 const FALL_RATE: f32 = 0.2;
-/// From this fill on there is no time to rise gradually.
+/// The fall while the worker empties its sockets, and so has time to spare.
+const SPARE_FALL_RATE: f32 = 4.0;
+/// From this fill on there is no time to wait for a streak, or to rise gradually.
 const HASTE_FILL: f32 = 0.75;
 /// The fall gains its first speed again with each of these that passes without a backlog.
 const FALL_GAIN: Duration = Duration::from_millis(100);
@@ -101,6 +106,8 @@ struct Trend {
 pub(in crate::media) struct Governor {
     level: Level,
     last: (Time, Backlog),
+    /// The readings in a row at which the lag has not fallen.
+    streak: u8,
     trend: Option<Trend>,
     /// Since the fill became suspect.
     lowest_fill: Option<f32>,
@@ -121,6 +128,10 @@ impl Governor {
 
     pub fn observe(&mut self, backlog: Backlog, now: Time) {
         let (then, before) = std::mem::replace(&mut self.last, (now, backlog));
+        self.streak = match backlog.waiting > 0 && backlog.lag >= before.lag {
+            true => STREAK.min(self.streak + 1),
+            false => 0,
+        };
         let is_growing = self.lag_grows(backlog, before, now) | self.fill_grows(backlog, before);
         if !(is_growing || self.level.is_shedding() || now < self.overloaded_until) {
             return;
@@ -132,11 +143,15 @@ impl Governor {
         }
         if pressure <= *level {
             let gain = now.since(self.last_pressure).div_duration_f32(FALL_GAIN);
+            let rate = match backlog.waiting {
+                0 => SPARE_FALL_RATE,
+                _ => FALL_RATE * (1.0 + gain),
+            };
             // Audio costs little, and comes back as soon as the backlog allows.
-            *level = (level.min(1.0) - FALL_RATE * (1.0 + gain) * seconds).max(pressure);
+            *level = (level.min(1.0) - rate * seconds).max(pressure);
         } else if backlog.fill >= HASTE_FILL {
             *level = pressure;
-        } else if backlog.lag >= before.lag {
+        } else if self.streak == STREAK {
             *level = pressure.min(*level + (RISE_RATE * seconds).min(MAX_RISE));
         }
         if self.level.is_shedding() {
@@ -176,6 +191,7 @@ impl Governor {
         let lowest = self.lowest_fill.map_or(fill, |lowest| lowest.min(fill));
         self.lowest_fill = (fill >= SUSPECT_FILL).then_some(lowest);
         let is_spilling = fill.min(before.fill) >= BRIM && fill > before.fill;
-        fill >= lowest + FILL_GROWTH || is_spilling && backlog.lag > before.lag
+        let is_lasting = self.streak == STREAK || fill >= HASTE_FILL;
+        fill >= lowest + FILL_GROWTH && is_lasting || is_spilling && backlog.lag > before.lag
     }
 }

@@ -214,6 +214,18 @@ fn a_stall_or_a_burst_that_fits_the_socket_sheds_nothing() {
 }
 
 #[test]
+fn short_stalls_one_after_another_shed_nothing() {
+    let [mut model, _] = Model::both();
+    for _ in 0..50 {
+        model.stall(25, 50);
+        model.run(3, 50);
+        model.stall(40, 50);
+        model.run(100, 50);
+    }
+    assert_eq!((model.shed, model.overflowed), ([0; _], 0));
+}
+
+#[test]
 fn overload_spoils_few_streams_keeps_the_lag_short_and_ends() {
     for (percent, spared) in [(120, 50), (200, 25), (400, 5)] {
         for mut model in Model::both() {
