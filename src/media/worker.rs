@@ -225,6 +225,9 @@ impl<E: Engine> Worker<'_, E> {
         for index in (0..self.ingress.routes.len()).rev() {
             let route = &self.ingress.routes[index];
             let grant = route.grant;
+            if route.is_urgent {
+                self.governor.guard(now);
+            }
             match self.gate.judge(route, header, len, level, now) {
                 Verdict::Resume if route.kind == MediaKind::Video => {
                     // What is still gathered belongs before the gap.

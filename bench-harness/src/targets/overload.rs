@@ -123,24 +123,37 @@ fn under_overload(bench: &Bench, case: &Case) -> Result<Measurement> {
 }
 
 pub(super) fn flood(targets: &Targets) -> Result<()> {
-    let flooded = Scenario {
-        ungranted_rate: Some(100_000.0),
-        is_half_malformed: true,
-        ..hundred_groups(10, 100.0, 4000)
-    };
-    let results = targets.bench.section(
-        "Flood",
-        "Beside 10,000 granted packets a second, a member without a grant sends 100,000 to the \
-         same socket, every second one malformed. What the relay refused is read from its metrics.",
-        &[case("", flooded)],
-        REPEATS,
-        under_flood,
-    )?;
-    let result = results[0].as_ref();
-    let size = result.and_then(|m| m.extra(FLOOD_RATIO));
-    targets.judge("A flood, refused", AtLeast(10.0), "× the granted", size);
-    let lost = result.map(|m| m.delivery.lost as f64);
-    targets.judge("A flood, granted replicas lost", AtMost(0.0), "", lost);
+    for granted in [2_500, 10_000] {
+        let flooded = Scenario {
+            ungranted_rate: Some(f64::from(10 * granted)),
+            is_half_malformed: true,
+            ..hundred_groups(10, f64::from(granted / 100), 4800)
+        };
+        let title = format!("A flood beside {granted} granted packets/s");
+        let results = targets.bench.section(
+            &title,
+            "A member without a grant sends ten times as many to the same socket, every second one \
+             malformed. What the relay refused is read from its metrics.",
+            &[case("", flooded)],
+            REPEATS,
+            under_flood,
+        )?;
+        let result = results[0].as_ref();
+        let size = result.and_then(|m| m.extra(FLOOD_RATIO));
+        targets.judge(
+            &format!("{title}: refused"),
+            AtLeast(10.0),
+            "× the granted",
+            size,
+        );
+        let lost = result.map(|m| m.delivery.lost as f64);
+        targets.judge(
+            &format!("{title}: granted replicas lost"),
+            AtMost(0.0),
+            "",
+            lost,
+        );
+    }
     Ok(())
 }
 

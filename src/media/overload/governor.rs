@@ -29,7 +29,11 @@ const BRIM: f32 = 0.9;
 
 /// While shedding, the lag in seconds and the fill over which the level may go from no video to all.
 const HELD_LAG: Range<f32> = 0.03..0.07;
-const HELD_FILL: Range<f32> = 0.15..0.45;
+const HELD_FILL: Range<f32> = 0.45..0.85;
+/// Beside an urgent stream more of the buffer is kept free, at the price of shedding sooner.
+const GUARDED_FILL: Range<f32> = 0.15..0.45;
+/// How long after its last packet an urgent stream is still guarded.
+const GUARD_TIME: Duration = Duration::from_secs(2);
 /// The level's change in a second. It rises gradually to stop at the fewest streams that will do,
 /// and falls slowly at first so that the same ones stay shed.
 const RISE_RATE: f32 = 40.0;
@@ -67,10 +71,11 @@ impl Backlog {
     }
 
     /// The highest level that it justifies.
-    fn pressure(self) -> f32 {
+    fn pressure(self, is_guarding: bool) -> f32 {
         let along = |range: Range<f32>, at: f32| (at - range.start) / (range.end - range.start);
         let by_lag = along(HELD_LAG, self.lag.as_secs_f32());
-        by_lag.max(along(HELD_FILL, self.fill)).clamp(0.0, 2.0)
+        let held_fill = if is_guarding { GUARDED_FILL } else { HELD_FILL };
+        by_lag.max(along(held_fill, self.fill)).clamp(0.0, 2.0)
     }
 }
 
@@ -114,11 +119,17 @@ pub(in crate::media) struct Governor {
     /// While this lies ahead, the worker is known to be overloaded.
     overloaded_until: Time,
     last_pressure: Time,
+    guard_until: Time,
 }
 
 impl Governor {
     pub fn level(&self) -> Level {
         self.level
+    }
+
+    /// A packet of an urgent stream has come.
+    pub fn guard(&mut self, now: Time) {
+        self.guard_until = now + GUARD_TIME;
     }
 
     /// When it needs a reading, however little work there is.
@@ -132,11 +143,13 @@ impl Governor {
             true => STREAK.min(self.streak + 1),
             false => 0,
         };
-        let is_growing = self.lag_grows(backlog, before, now) | self.fill_grows(backlog, before);
+        let is_guarding = now < self.guard_until;
+        let is_growing =
+            self.lag_grows(backlog, before, now) | self.fill_grows(backlog, before, is_guarding);
         if !(is_growing || self.level.is_shedding() || now < self.overloaded_until) {
             return;
         }
-        let (pressure, seconds) = (backlog.pressure(), now.since(then).as_secs_f32());
+        let (pressure, seconds) = (backlog.pressure(is_guarding), now.since(then).as_secs_f32());
         let level = &mut self.level.0;
         if pressure > 0.0 {
             self.last_pressure = now;
@@ -186,12 +199,13 @@ impl Governor {
         trend.rises == RISES
     }
 
-    fn fill_grows(&mut self, backlog: Backlog, before: Backlog) -> bool {
+    fn fill_grows(&mut self, backlog: Backlog, before: Backlog, is_guarding: bool) -> bool {
         let fill = backlog.fill;
         let lowest = self.lowest_fill.map_or(fill, |lowest| lowest.min(fill));
         self.lowest_fill = (fill >= SUSPECT_FILL).then_some(lowest);
         let is_spilling = fill.min(before.fill) >= BRIM && fill > before.fill;
-        let is_lasting = self.streak == STREAK || fill >= HASTE_FILL;
+        // With nothing urgent to lose, a burst may have all the buffer that it fits in.
+        let is_lasting = is_guarding && self.streak == STREAK || fill >= HASTE_FILL;
         fill >= lowest + FILL_GROWTH && is_lasting || is_spilling && backlog.lag > before.lag
     }
 }

@@ -134,6 +134,7 @@ struct Model {
     shed: [usize; 100],
     overflowed: usize,
     longest_lag: u64,
+    has_urgent: bool,
 }
 
 impl Model {
@@ -151,6 +152,7 @@ impl Model {
             shed: [0; _],
             overflowed: 0,
             longest_lag: 0,
+            has_urgent: true,
         })
     }
 
@@ -195,6 +197,9 @@ impl Model {
                 fill: waiting as f32 / self.room as f32,
                 waiting,
             };
+            if self.has_urgent {
+                self.governor.guard(at(self.now));
+            }
             self.governor.observe(backlog, at(self.now));
         }
     }
@@ -223,6 +228,22 @@ fn short_stalls_one_after_another_shed_nothing() {
         model.run(100, 50);
     }
     assert_eq!((model.shed, model.overflowed), ([0; _], 0));
+}
+
+#[test]
+fn only_an_urgent_stream_is_a_reason_to_shed_with_room_left_in_the_socket() {
+    for has_urgent in [false, true] {
+        let [mut model, _] = Model::both();
+        model.has_urgent = has_urgent;
+        model.run(100, 50);
+        // A sender that makes up for a stall.
+        model.run(15, 300);
+        model.run(500, 50);
+        assert_eq!(model.shed != [0; _], has_urgent);
+        model.run(3000, 200);
+        assert!(model.shed != [0; _]);
+        assert_eq!(model.overflowed, 0);
+    }
 }
 
 #[test]
