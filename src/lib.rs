@@ -35,6 +35,7 @@ compile_error!("mcrelay runs on Linux only");
 
 mod api;
 mod call;
+mod cluster;
 mod control;
 mod data;
 mod handover;

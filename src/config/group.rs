@@ -174,6 +174,9 @@ pub struct GroupSettings {
     )]
     #[schema(default = 15000, minimum = 200, maximum = 3600000)]
     pub report_max_age_ms: u32,
+    /// In a cluster, the node that arbitrates for it while that node lives.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub home: Option<super::NodeName>,
 }
 
 fn number<const N: u16>() -> u16 {
@@ -345,6 +348,9 @@ pub struct Member {
     #[serde(default = "yes")]
     #[schema(default = true)]
     pub affiliated: bool,
+    /// In a cluster, the node that serves it while that node lives.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub node: Option<super::NodeName>,
 }
 
 impl Member {
@@ -365,7 +371,7 @@ impl Member {
 }
 
 // A relay holds up to a million members, and most leave most keys out: box a large optional value.
-const _: () = assert!(size_of::<Member>() <= 160);
+const _: () = assert!(size_of::<Member>() <= 168);
 
 /// Whether the relay may look into a group's payloads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

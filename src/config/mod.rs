@@ -8,6 +8,7 @@
 //! also read it in `file` and name it in `suggest`. `diff` says whether a reload applies it.
 
 mod api;
+mod cluster;
 mod data;
 mod diff;
 mod direct;
@@ -22,6 +23,7 @@ mod ladder;
 mod listen;
 mod log;
 mod node;
+mod node_name;
 mod pieces;
 mod rules;
 mod ssrc;
@@ -42,6 +44,7 @@ use std::{
 
 pub(crate) use api::ApiRules;
 pub use api::ApiSettings;
+pub use cluster::{ClusterSettings, CutOff};
 pub use data::DataSettings;
 pub use direct::{Arbitration, Direct};
 pub(crate) use fault::MAX_FAULTS;
@@ -53,6 +56,7 @@ pub use ladder::{AdaptTo, Rung};
 pub use listen::Listen;
 pub use log::{LogFormat, LogLevel, LogSettings};
 pub use node::ControlSettings;
+pub use node_name::NodeName;
 pub use rules::{
     MAX_GROUP_MEMBERS, MAX_GROUPS, MAX_MEMBERS, check_group_count, check_member_count,
 };

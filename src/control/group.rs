@@ -76,6 +76,8 @@ pub(super) struct Surroundings {
     pub sources: SourceWatch,
     pub throttles: super::throttles::Throttles,
     pub totals: Totals,
+    /// In a cluster.
+    pub map: Option<crate::cluster::Map>,
 }
 
 /// A group that is being changed.

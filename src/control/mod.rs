@@ -3,6 +3,7 @@
 
 mod adaptation;
 mod audit;
+pub(crate) mod cluster;
 mod data;
 mod definitions;
 mod direct;

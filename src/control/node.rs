@@ -33,6 +33,7 @@ pub(crate) struct Node {
     port: Port,
     links: Links,
     reloads: Reloads,
+    cluster: Option<super::cluster::Cluster>,
     events: Events,
     /// When the registry next has a timer to run.
     deadline: watch::Sender<Option<Instant>>,
@@ -83,6 +84,7 @@ impl Node {
             port,
             links,
             reloads,
+            cluster: None,
             events: Events::default(),
             deadline: watch::Sender::new(None),
             started: Instant::now(),
@@ -130,6 +132,10 @@ impl Node {
     pub fn open_at(&self, bookmarks: Bookmarks) {
         let registry = self.registry.lock().unwrap_or_else(PoisonError::into_inner);
         registry.open_at(bookmarks);
+    }
+
+    pub fn cluster(&self) -> Option<&super::cluster::Cluster> {
+        self.cluster.as_ref()
     }
 
     pub fn workers(&self) -> &Workers {

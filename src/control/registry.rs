@@ -78,6 +78,15 @@ impl Registry {
         &mut self.around.memberships
     }
 
+    pub fn map(&self) -> Option<&crate::cluster::Map> {
+        self.around.map.as_ref()
+    }
+
+    /// Takes a new map of the cluster, and publishes the groups whose media it moves.
+    pub fn set_map(&mut self, map: crate::cluster::Map, _now: Instant) {
+        self.around.map = Some(map);
+    }
+
     pub fn totals(&self) -> Totals {
         self.around.totals
     }

@@ -70,6 +70,7 @@ impl Relay {
                 let doorbell = node.doorbell()?;
                 let drain = Drain::default();
                 let router = drain.watch(api::router(node.clone(), access.clone()));
+                let passed_on = router.clone();
                 let _ = report.send(Handle::current());
                 // This blocks, so that none of the tasks above runs either.
                 if opened.recv().is_err() {
@@ -86,12 +87,13 @@ impl Relay {
                     }
                 };
                 tokio::select! {
-                    () = serve => {}
-                    () = node.attend(doorbell) => {}
-                    () = node.attend_data() => {}
-                    () = node.attend_reloads() => {}
-                    _ = port.join_next() => {}
-                }
+                                    () = serve => {}
+                                    () = node.attend(doorbell) => {}
+                                    () = node.attend_data() => {}
+                                    () = node.attend_reloads() => {}
+                () = node.attend_cluster(passed_on) => {}
+                                    _ = port.join_next() => {}
+                                }
                 Ok(())
             })
         };

@@ -1,0 +1,7 @@
+//! What the nodes of a cluster talk through, and what they know of one another.
+
+mod map;
+mod secret;
+
+pub(crate) use map::{Addresses, Epoch, Map, Post, Site};
+pub(crate) use secret::Secret;
