@@ -36,6 +36,16 @@ pub(crate) enum Gate {
     Open(u64),
 }
 
+/// How much of the deciding is this node's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Authority {
+    Full,
+    /// Requests end, but none is granted or pre-empted.
+    Hold,
+    /// Another node decides. Here a request ends only if its definition forbids it.
+    Mirror,
+}
+
 impl Rules {
     fn limit(self) -> usize {
         match self.gate {
@@ -91,12 +101,27 @@ pub(crate) struct Request {
     pub anyway: bool,
     rights: Rights,
     /// The transmitter that is being revoked to make room for it.
-    claim: Option<MemberId>,
+    pub(super) claim: Option<MemberId>,
     /// Whether [`Change::Queued`] has been emitted for the present wait.
     announced: bool,
 }
 
 impl Request {
+    /// One that has been announced already, before a restart or on another node.
+    pub(super) fn known(member: MemberId, rights: Rights, arrival: u64, since: Instant) -> Self {
+        Self {
+            member,
+            since,
+            asked: None,
+            rights,
+            arrival,
+            revoked_until: None,
+            anyway: false,
+            claim: None,
+            announced: true,
+        }
+    }
+
     /// The effective priority.
     pub fn priority(&self) -> Priority {
         let most = self.rights.priority;
@@ -136,7 +161,7 @@ pub(crate) enum Outcome {
 }
 
 /// Causes of Transmission Rejected (TS 24.581, 9.2.6.2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum RejectCause {
     LimitReached = 1,
@@ -146,7 +171,7 @@ pub(crate) enum RejectCause {
 }
 
 /// Why a request lost its grant or its place in the queue.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum EndCause {
     /// Its member gave it up.
@@ -160,6 +185,8 @@ pub(crate) enum EndCause {
     RulesChanged,
     /// The member may no longer transmit.
     NoPermission,
+    /// Nodes of a cluster have lost one another, or it ended on one that was cut off.
+    CutOff,
 }
 
 /// One step from the state before an operation to the state after it. Applied in order, the steps never exceed
@@ -180,6 +207,8 @@ pub(crate) enum Change {
 #[derive(Debug)]
 pub(crate) struct Arbiter {
     rules: Rules,
+    /// Settle after raising it.
+    pub authority: Authority,
     /// In the order they were granted.
     transmitters: Vec<Request>,
     /// In the order they will be served.
@@ -193,6 +222,7 @@ impl Arbiter {
     pub fn new(rules: Rules, arrivals: u64) -> Self {
         Self {
             rules,
+            authority: Authority::Full,
             transmitters: Vec::new(),
             queue: Vec::new(),
             arrivals,
@@ -219,6 +249,7 @@ impl Arbiter {
     /// Whether somebody waits only because the node lacks resources.
     pub fn is_starved(&self) -> bool {
         self.rules.gate == Gate::Absent
+            && self.authority == Authority::Full
             && self.next_in_line().is_some()
             && self.transmitters.len() < self.rules.max_transmitters
     }
@@ -272,7 +303,9 @@ impl Arbiter {
         if !rights.may_transmit || rights.barred {
             return Outcome::Rejected(RejectCause::ReceiveOnly);
         }
+        let may_grant = self.authority == Authority::Full;
         match self.find(member) {
+            None if !may_grant => return Outcome::Rejected(RejectCause::NoResources),
             Some(request) => {
                 let before = request.priority();
                 request.asked = asked;
@@ -337,31 +370,51 @@ impl Arbiter {
         granted: bool,
         now: Instant,
     ) {
-        self.arrive(member, rights, asked, now);
-        self.arrivals = self.arrivals.max(arrival);
-        if let Some(request) = self.queue.pop() {
-            let list = if granted {
-                &mut self.transmitters
-            } else {
-                &mut self.queue
-            };
-            list.push(Request {
-                arrival,
-                announced: true,
-                ..request
-            });
+        let mut request = Request::known(member.clone(), rights, arrival, now);
+        request.asked = asked;
+        self.insert(request, granted);
+    }
+
+    /// Adds a request as it is, without a [`Change`]. Its member must have none.
+    pub(super) fn insert(&mut self, request: Request, granted: bool) {
+        self.arrivals = self.arrivals.max(request.arrival);
+        match granted {
+            true => self.transmitters.push(request),
+            false => self.queue.push(request),
         }
+    }
+
+    /// Takes a request out, without a [`Change`].
+    pub(super) fn extract(&mut self, member: &MemberId) {
+        self.transmitters.retain(|it| it.member != *member);
+        self.queue.retain(|it| it.member != *member);
+    }
+
+    /// Takes all requests out, without a [`Change`].
+    pub(super) fn clear(&mut self) {
+        self.transmitters.clear();
+        self.queue.clear();
+    }
+
+    /// Puts transmitters from two calls in the order they were granted.
+    pub(super) fn sort_transmitters(&mut self) {
+        self.transmitters.sort_by_key(|request| request.since);
+    }
+
+    pub(super) fn skip_arrivals(&mut self, count: u64) {
+        self.arrivals = self.arrivals.wrapping_add(count);
     }
 
     /// Applies a member's definition: its request follows the new rights, and a standing one is made or withdrawn.
     pub fn define(&mut self, member: &MemberId, rights: Rights, now: Instant) {
+        let decides = self.authority != Authority::Mirror;
         match self.find(member) {
             Some(_) if !rights.may_transmit => self.remove(member, EndCause::NoPermission),
             Some(request) if request.is_standing() && !rights.standing => {
                 self.remove(member, EndCause::Revoked);
             }
             Some(request) => request.rights = rights,
-            None if rights.standing && rights.may_transmit => {
+            None if decides && rights.standing && rights.may_transmit => {
                 self.arrive(member, rights, None, now);
             }
             None => return,
@@ -374,7 +427,7 @@ impl Arbiter {
         self.settle(now);
     }
 
-    fn find(&mut self, member: &MemberId) -> Option<&mut Request> {
+    pub(super) fn find(&mut self, member: &MemberId) -> Option<&mut Request> {
         let mut requests = self.transmitters.iter_mut().chain(&mut self.queue);
         requests.find(|request| request.member == *member)
     }
@@ -406,8 +459,9 @@ impl Arbiter {
     }
 
     pub fn settle(&mut self, now: Instant) {
+        let decides = self.authority != Authority::Mirror;
         let is_over = |request: &Request| {
-            request.rights.barred || request.revoked_until.is_some_and(|until| until <= now)
+            request.rights.barred || decides && request.revoked_until.is_some_and(|at| at <= now)
         };
         while let Some(over) = self.transmitters.iter().position(is_over) {
             self.revoke(over, EndCause::NoPermission, now);
@@ -427,6 +481,9 @@ impl Arbiter {
                 now,
             );
         }
+        if !decides {
+            return;
+        }
         for request in &mut self.queue {
             request.claim.take_if(|_| request.rights.barred);
         }
@@ -439,7 +496,9 @@ impl Arbiter {
                     request.arrival,
                 )
             });
-            if self.transmitters.len() < self.rules.limit()
+            if self.authority == Authority::Hold {
+                break;
+            } else if self.transmitters.len() < self.rules.limit()
                 && let Some(next) = self.next_to_grant()
             {
                 self.grant(next, now);

@@ -7,5 +7,5 @@ pub(crate) mod participant;
 mod server;
 
 pub use arbiter::Urgency;
-pub(crate) use arbiter::{EndCause, Gate, Outcome, RejectCause, Request};
-pub(crate) use server::{Ask, Call, CallType, Definition, Denial, Detail, Output, Saved, Turn};
+pub(crate) use arbiter::{Authority, EndCause, Gate, Outcome, RejectCause, Request};
+pub(crate) use server::{Ask, Call, CallType, Definition, Denial, Detail, Event, Output, Record, Saved, Snapshot, Tenure, Turn, Version};

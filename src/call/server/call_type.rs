@@ -65,6 +65,16 @@ impl Call {
         }
     }
 
+    pub(super) fn type_event(&self, by: Option<&MemberId>) -> Event {
+        let detail = Detail::CallChanged {
+            call_type: self.call_type(),
+            broadcast: self.state.broadcaster.is_some(),
+            declared: self.state.declared.keys().cloned().collect(),
+        };
+        let member = by.cloned();
+        Event { member, detail }
+    }
+
     pub fn broadcaster(&self) -> Option<&MemberId> {
         self.state.broadcaster.as_ref()
     }
@@ -143,20 +153,12 @@ impl Turn<'_> {
         self.change_state(state, Some(member));
     }
 
-    fn change_state(&mut self, state: CallState, by: Option<&MemberId>) {
+    pub(super) fn change_state(&mut self, state: CallState, by: Option<&MemberId>) {
         if state == self.call.state {
             return;
         }
         let indicator = std::mem::replace(&mut self.call.state, state).indicator();
-        let detail = Detail::CallChanged {
-            call_type: self.call.call_type(),
-            broadcast: self.call.state.broadcaster.is_some(),
-            declared: self.call.state.declared.keys().cloned().collect(),
-        };
-        self.event(Event {
-            member: by.cloned(),
-            detail,
-        });
+        self.event(self.call.type_event(by));
         let Call {
             arbiter,
             state,

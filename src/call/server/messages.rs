@@ -326,7 +326,7 @@ impl Turn<'_> {
             EndCause::Preempted => 4,
             EndCause::Revoked | EndCause::Released => 5,
             EndCause::RulesChanged => 6,
-            EndCause::Silence => OTHER,
+            EndCause::Silence | EndCause::CutOff => OTHER,
         };
         stream
             .into_iter()

@@ -3,10 +3,13 @@
 
 mod call_type;
 mod event;
+mod lineage;
+mod merge;
 mod messages;
 mod reception;
 mod repeats;
 mod saved;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 mod transmission;
@@ -16,12 +19,15 @@ use std::time::{Duration, Instant};
 
 pub(crate) use call_type::CallType;
 pub(crate) use event::{Detail, Event};
+pub(crate) use lineage::{Record, Tenure, Version};
 pub(crate) use saved::Saved;
+pub(crate) use snapshot::Snapshot;
 pub(crate) use transmission::{Ask, Stream};
 
 use self::call_type::CallState;
+use self::lineage::Lineage;
 use self::repeats::Repeats;
-use super::arbiter::{Arbiter, EndCause, Gate, Rights, Rules};
+use super::arbiter::{Arbiter, Authority, EndCause, Gate, Rights, Rules};
 use crate::config::{GroupSettings, Member, MemberId};
 use crate::wire::Ssrc;
 use crate::wire::mcv::Message;
@@ -88,6 +94,10 @@ pub(crate) struct Call {
     random: fastrand::Rng,
     outputs: Vec<Output>,
     is_changed: bool,
+    /// Something has changed that only other nodes keep.
+    is_touched: bool,
+    /// Where several nodes share the call.
+    lineage: Option<Box<Lineage>>,
 }
 
 impl Call {
@@ -107,6 +117,8 @@ impl Call {
             random: fastrand::Rng::with_seed(seed),
             outputs: Vec::new(),
             is_changed: false,
+            is_touched: false,
+            lineage: None,
         }
     }
 
@@ -133,6 +145,9 @@ impl Call {
 
     /// When [`Turn::on_timeout`] next has something to do.
     pub fn deadline(&self, group: Definition<'_>) -> Option<Instant> {
+        if self.arbiter.authority == Authority::Mirror {
+            return None;
+        }
         let ends = self
             .streams
             .iter()
@@ -227,6 +242,9 @@ impl Turn<'_> {
     }
 
     pub fn on_timeout(&mut self) {
+        if self.call.arbiter.authority == Authority::Mirror {
+            return;
+        }
         self.call.arbiter.settle(self.now);
         self.follow_arbiter();
         while let Some((member, cause)) = self.call.streams.iter().find_map(|stream| {

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::call_type::CallState;
 use super::repeats::Repeats;
 use super::transmission::drawn;
-use super::{Call, Stream, Turn};
-use crate::call::arbiter::{Arbiter, Gate};
+use super::{Call, Record, Stream, Turn};
+use crate::call::arbiter::Gate;
 use crate::config::{MemberId, Priority};
 use crate::wire::Ssrc;
 
@@ -21,6 +21,9 @@ pub(crate) struct Saved {
     /// Members whose standing request has been ended.
     pub withdrawn: BTreeSet<MemberId>,
     state: CallState,
+    /// The call in full, if the nodes of a cluster share it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    shared: Option<Box<Record>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -56,6 +59,7 @@ impl Saved {
         };
         self.requests.iter().all(follows)
             && self.withdrawn.is_empty()
+            && self.shared.is_none()
             && self.state == CallState::default()
     }
 }
@@ -96,6 +100,7 @@ impl Call {
             requests: requests.collect(),
             withdrawn,
             state,
+            shared: self.record(now).map(Box::new),
         }
     }
 }
@@ -103,9 +108,13 @@ impl Call {
 impl Turn<'_> {
     /// Replaces the call by one saved `age` ago, as far as today's definition allows.
     pub fn restore(&mut self, saved: Saved, age: Duration) {
+        if let Some(record) = saved.shared.filter(|_| self.call.lineage.is_some()) {
+            self.adopt(*record, age);
+            return;
+        }
         let (group, now, call) = (self.group, self.now, &mut *self.call);
         let member = |id: &MemberId| group.member(id.as_str());
-        call.arbiter = Arbiter::new(call.arbiter.rules(), call.arbiter.arrivals());
+        call.arbiter.clear();
         call.streams.clear();
         // They tell of the grants that the definitions alone gave.
         call.repeats = Repeats::default();
@@ -149,6 +158,7 @@ impl Turn<'_> {
             match stream {
                 Some(stream) => call.streams.push(Stream {
                     member: id,
+                    token: call.random.u32(..),
                     ssrcs: [stream.video_ssrc, stream.audio_ssrc],
                     // Unassigned ones may be the sender's own, which it will use again.
                     drawn: match assigned {

@@ -29,6 +29,8 @@ pub(crate) struct Ask {
 #[derive(Debug)]
 pub(crate) struct Stream {
     pub member: MemberId,
+    /// Tells it from its member's other transmissions, on every node.
+    pub(super) token: u32,
     /// As announced, for each [`MediaKind`].
     pub(super) ssrcs: [Ssrc; 2],
     /// Those of the first `ssrcs` that were drawn for it, and so name no other transmission.
@@ -122,6 +124,7 @@ impl Turn<'_> {
         if member.granted {
             self.call.withdrawn.insert(member.id.clone());
         }
+        self.call.forget_left_out(&member.id);
         self.call.arbiter.release(&member.id, cause, self.now);
         self.follow_arbiter();
     }
@@ -137,6 +140,7 @@ impl Turn<'_> {
             (false, Some(_)) => Detail::MediaSilent {},
             _ => return,
         };
+        self.call.is_touched = true;
         self.call
             .outputs
             .push(super::Output::Event(detail.of(member)));
@@ -152,6 +156,7 @@ impl Turn<'_> {
             && !stream.is_assigned
             && std::mem::replace(&mut stream.ssrcs[kind as usize], ssrc) != ssrc
         {
+            self.call.is_touched = true;
             self.notify(member);
         }
     }
@@ -249,6 +254,7 @@ impl Turn<'_> {
             .map(|kind| configured_ssrc(member, kind).unwrap_or_else(|| self.unused_ssrc()));
         let stream = Stream {
             member: id.clone(),
+            token: self.call.random.u32(..),
             ssrcs,
             drawn: drawn(member, ssrcs),
             is_assigned: self.call.over_wire.remove(id) && member.control.is_some(),
@@ -257,27 +263,25 @@ impl Turn<'_> {
             is_automatic: self.is_automatic(),
             choices: BTreeMap::new(),
         };
-        let rank = self
-            .call
-            .arbiter
-            .request_of(id)
-            .map(|(request, _)| request.rank());
-        let (urgency, priority) = rank.unwrap_or_default();
-        let duration_s = limit.map(|limit| limit.as_secs() as u16);
-        let ssrc = stream.required_ssrc(member, MediaKind::Video);
-        self.event(
-            Detail::Granted {
-                priority,
-                urgency,
-                duration_s,
-                ssrc,
-            }
-            .of(id),
-        );
+        self.event(self.grant_event(&stream));
         self.call.repeats.stop_idle();
         self.tell(id, Topic::Own, self.granted(&stream));
         self.call.streams.push(stream);
         self.notify(id);
+    }
+
+    pub(super) fn grant_event(&self, stream: &Stream) -> Event {
+        let request = self.call.arbiter.request_of(&stream.member);
+        let (urgency, priority) = request.map(|(it, _)| it.rank()).unwrap_or_default();
+        let left = stream.expires.map(|at| at.duration_since(self.now));
+        let member = self.group.member(stream.member.as_str());
+        let detail = Detail::Granted {
+            priority,
+            urgency,
+            duration_s: left.map(|left| left.as_secs() as u16),
+            ssrc: member.and_then(|member| stream.required_ssrc(member, MediaKind::Video)),
+        };
+        detail.of(&stream.member)
     }
 
     fn unused_ssrc(&mut self) -> Ssrc {
@@ -294,17 +298,21 @@ impl Turn<'_> {
         }
     }
 
+    pub(super) fn retire_ssrcs(&mut self, stream: &Stream) {
+        if self.group.participants().next().is_some() {
+            self.call.past_ssrcs.extend(&stream.drawn);
+            let excess = self.call.past_ssrcs.len().saturating_sub(PAST_SSRCS);
+            self.call.past_ssrcs.drain(..excess);
+        }
+    }
+
     fn on_ended(&mut self, id: &MemberId, cause: EndCause) {
         let Some(index) = self.call.streams.iter().position(|s| s.member == *id) else {
             return;
         };
         let stream = self.call.streams.remove(index);
         self.event(Detail::Ended { cause }.of(id));
-        if self.group.participants().next().is_some() {
-            self.call.past_ssrcs.extend(&stream.drawn);
-            let excess = self.call.past_ssrcs.len().saturating_sub(PAST_SSRCS);
-            self.call.past_ssrcs.drain(..excess);
-        }
+        self.retire_ssrcs(&stream);
         if (self.group.member(id.as_str())).is_some_and(|member| member.control.is_some()) {
             self.spare_warnings(id);
             let was_told = cause == EndCause::Preempted && self.group.settings.revoke_grace_ms > 0;
