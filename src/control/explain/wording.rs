@@ -319,6 +319,7 @@ fn decided((member, decision, age): (&MemberId, Decision, Duration)) -> String {
                 EndCause::Preempted => "it was pre-empted",
                 EndCause::RulesChanged => "the group's rules changed",
                 EndCause::NoPermission => "it may no longer transmit",
+                EndCause::CutOff => "nodes of the cluster were cut off from one another",
             };
             format!(" The grant of {who} ended {age} s ago: {why}.")
         }
