@@ -27,7 +27,7 @@ const RESIDENCE_BOUNDS_US: [u64; 13] = [
 type Reader = fn(&WorkerCounters) -> u64;
 
 /// Each is given as `mcrelay_NAME_total` and as `mcrelay_worker_NAME_total`.
-const WORKER_COUNTERS: [(&str, &str, Reader); 15] = [
+const WORKER_COUNTERS: [(&str, &str, Reader); 19] = [
     (
         "packets_received",
         "Datagrams read from the media sockets.",
@@ -73,6 +73,22 @@ const WORKER_COUNTERS: [(&str, &str, Reader); 15] = [
         "Receivers' RTCP datagrams passed to the control plane.",
         |c| c.feedback_packets,
     ),
+    (
+        "trunk_packets_received",
+        "Datagrams read that other nodes of the cluster sent.",
+        |c| c.trunk_received,
+    ),
+    ("trunk_received_bytes", "Their UDP payload bytes.", |c| {
+        c.trunk_received_bytes
+    }),
+    (
+        "trunk_packets_sent",
+        "Replicas sent to other nodes of the cluster.",
+        |c| c.trunk_sent,
+    ),
+    ("trunk_sent_bytes", "Their UDP payload bytes.", |c| {
+        c.trunk_sent_bytes
+    }),
     (
         "retransmitted_packets",
         "Packets sent again from the cache.",

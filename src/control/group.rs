@@ -12,14 +12,19 @@ use super::adaptation::Adapting;
 use super::direct::Gateway;
 use super::outbox::{Outbox, Outgoing};
 use super::participants::Participants;
+use super::sites::{FarSite, Sites};
 use super::sources::SourceWatch;
 use super::{Refusal, Totals};
 use crate::call::{Call, Definition, Detail, Output, Turn, Urgency};
+use crate::cluster::Map;
 use crate::config::{ControlKey, GroupSettings, Media, Member, MemberId, Switching};
-use crate::policy::{GrantId, GrantPolicy, GroupKey, GroupPolicy, MemberPolicy, Roster, Writer};
+use crate::policy::{
+    GrantId, GrantPolicy, GroupKey, GroupPolicy, Location, MemberPolicy, Roster, Writer,
+};
 use crate::wire::MediaKind;
 use crate::wire::Ssrc;
 use crate::wire::mcv::{Field, Indicator, Kind, Message};
+use crate::wire::trunk::StreamTag;
 
 /// Who owns a group's definition.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,6 +58,8 @@ pub(crate) struct Group {
     members: Vec<Member>,
     /// `None` from a change of members until the next publication.
     roster: Option<Roster>,
+    /// As last published, if other nodes serve some of its members.
+    pub(super) sites: Option<Box<Sites>>,
     grants: Vec<Grant>,
     /// Its settings have changed since the last publication.
     is_stale: bool,
@@ -64,6 +71,8 @@ struct Grant {
     holder: MemberId,
     /// How many of its streams flow, over all workers.
     flows: usize,
+    /// In a cluster. It differs with the node that serves the holder.
+    tag: Option<StreamTag>,
 }
 
 /// What a group's changes reach besides itself.
@@ -99,6 +108,7 @@ impl Group {
             gateway: None,
             members: Vec::new(),
             roster: None,
+            sites: None,
             grants: Vec::new(),
             is_stale: true,
         }
@@ -167,6 +177,21 @@ impl Group {
         self.is_stale = true;
     }
 
+    /// Has it published again, with the nodes that serve its members then.
+    pub(super) fn forget_layout(&mut self) {
+        self.roster = None;
+    }
+
+    /// The node that serves a member, if that is another.
+    pub(super) fn far_site(&self, member: &MemberId) -> Option<&FarSite> {
+        let sites = self.sites.as_ref()?;
+        sites.server(place(&self.members, member).ok()?)
+    }
+
+    pub(super) fn tag_of(&self, grant: GrantId) -> Option<StreamTag> {
+        self.grants.iter().find(|it| it.id == grant)?.tag
+    }
+
     pub(super) fn grant_of(&self, member: &MemberId) -> Option<GrantId> {
         self.grants
             .iter()
@@ -175,28 +200,60 @@ impl Group {
     }
 
     /// Brings the workers up to date if they are not, and tells whether that was so.
-    pub(super) fn publish(&mut self, writer: &mut Writer, sources: &mut SourceWatch) -> bool {
-        if !(self.call.take_changed() | std::mem::take(&mut self.is_stale)) {
+    pub(super) fn publish(
+        &mut self,
+        writer: &mut Writer,
+        sources: &mut SourceWatch,
+        map: Option<&Map>,
+    ) -> bool {
+        if !(self.call.take_changed() | std::mem::take(&mut self.is_stale) | self.roster.is_none())
+        {
             return false;
         }
-        let all_named = self.name_grants(writer);
+        if self.roster.is_none() {
+            self.sites = Sites::of(&self.members, map);
+            // A transmitter that has moved to another node starts afresh with the workers.
+            let mut grants = std::mem::take(&mut self.grants);
+            grants
+                .extract_if(.., |it| it.tag != self.stream_tag(&it.holder, writer, map))
+                .for_each(|grant| sources.forget(grant.id));
+            self.grants = grants;
+        }
+        let all_named = self.name_grants(writer, map);
         self.write(writer);
         if !all_named {
             // On a full node a successor needs the slot that this publication has just freed.
-            self.name_grants(writer);
+            self.name_grants(writer, map);
             self.write(writer);
         }
         for grant in &self.grants {
             if let Ok(member) = self.member(&grant.holder) {
-                sources.expect(grant.id, &self.settings.id, member);
+                let trunk = self.far_site(&grant.holder).and(grant.tag);
+                let trunk = trunk.map(|tag| tag.source().into());
+                sources.expect(grant.id, &self.settings.id, member, trunk);
             }
         }
         true
     }
 
-    fn name_grants(&mut self, writer: &mut Writer) -> bool {
+    fn stream_tag(&self, id: &MemberId, writer: &Writer, map: Option<&Map>) -> Option<StreamTag> {
+        let (map, key) = map.zip(writer.trunk_key())?;
+        let member = self.member(id).ok().filter(|it| it.node.is_some())?;
+        let node = map.server_of(member);
+        Some(key.tag(self.settings.id.as_str(), id.as_str(), node.as_str()))
+    }
+
+    fn policy_at(&self, place: usize) -> MemberPolicy {
+        let mut policy = member_policy(&self.members[place]);
+        if (self.sites.as_ref()).is_some_and(|sites| sites.server(place).is_some()) {
+            policy.location = Location::Elsewhere;
+        }
+        policy
+    }
+
+    fn name_grants(&mut self, writer: &mut Writer, map: Option<&Map>) -> bool {
         for stream in self.call.streams() {
-            if self.grant_of(&stream.member).is_none() {
+            if self.grant_of(&stream.member).is_none() && self.member(&stream.member).is_ok() {
                 let Some(id) = writer.new_grant() else {
                     return false;
                 };
@@ -204,6 +261,7 @@ impl Group {
                     id,
                     holder: stream.member.clone(),
                     flows: 0,
+                    tag: self.stream_tag(&stream.member, writer, map),
                 });
             }
         }
@@ -211,12 +269,14 @@ impl Group {
     }
 
     fn write(&mut self, writer: &mut Writer) {
-        let roster = self.roster.get_or_insert_with(|| {
+        let roster = self.roster.take().unwrap_or_else(|| {
+            let members = (0..self.members.len()).map(|place| self.policy_at(place));
             let link = self.gateway.as_ref().map(|gateway| gateway.link());
-            let members: Vec<_> = self.members.iter().map(member_policy).chain(link).collect();
-            writer.roster(&members)
+            let trunks = self.sites.iter().flat_map(|sites| sites.trunks());
+            writer.roster(&members.chain(link).chain(trunks).collect::<Vec<_>>())
         });
-        let roster = roster.clone();
+        self.roster = Some(roster.clone());
+        let first_trunk = (self.members.len() + usize::from(self.gateway.is_some())) as u32;
         let local_rank = self
             .call
             .arbiter()
@@ -236,10 +296,17 @@ impl Group {
         let grants = self.grants.iter().filter_map(|grant| {
             let place = place(&self.members, &grant.holder).ok()?;
             let (member, stream) = (&self.members[place], self.call.stream_of(&grant.holder)?);
+            let mut excluded = self.call.excluded(self.definition(), stream);
+            let idle = |sites: &Sites| sites.idle_trunks(&self.members, &excluded, first_trunk);
+            let [without_video, without_audio] =
+                self.sites.as_deref().map(idle).unwrap_or_default();
+            excluded.extend(without_video);
             Some(GrantPolicy {
                 video_ssrc: stream.required_ssrc(member, MediaKind::Video),
                 audio_ssrc: stream.required_ssrc(member, MediaKind::Audio),
-                excluded: self.call.excluded(self.definition(), stream),
+                excluded,
+                without_audio,
+                tag: grant.tag,
                 is_featured: featured == Some(&grant.holder),
                 parameter_sets: member
                     .parameter_sets
@@ -248,7 +315,7 @@ impl Group {
                     .cloned()
                     .collect(),
                 max_kbps: member.max_kbps,
-                ..GrantPolicy::new(grant.id, place, member_policy(member))
+                ..GrantPolicy::new(grant.id, place, self.policy_at(place))
             })
         });
         let dscp = self.dscp();
@@ -467,5 +534,6 @@ pub(super) fn member_policy(member: &Member) -> MemberPolicy {
         rtcp_mux: member.rtcp_mux,
         receives: member.role.receives(),
         is_continuous: member.switching == Switching::Continuous,
+        location: Location::Here,
     }
 }

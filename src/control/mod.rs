@@ -23,6 +23,7 @@ mod refusal;
 mod registry;
 mod reload;
 mod set_aside;
+mod sites;
 mod sources;
 #[cfg(test)]
 mod tests;

@@ -82,11 +82,6 @@ impl Registry {
         self.around.map.as_ref()
     }
 
-    /// Takes a new map of the cluster, and publishes the groups whose media it moves.
-    pub fn set_map(&mut self, map: crate::cluster::Map, _now: Instant) {
-        self.around.map = Some(map);
-    }
-
     pub fn totals(&self) -> Totals {
         self.around.totals
     }
@@ -169,7 +164,7 @@ impl Registry {
             } => {
                 self.around.sources.heard(grant, kind, ssrc);
                 self.tell_feedback(grant, notice, now);
-                if let Some((id, member)) = self.around.sources.holder(grant) {
+                if let Some((id, member)) = self.around.sources.local_holder(grant) {
                     let _ = self.turn(&id, now, |turn, _| turn.ssrc_heard(&member, kind, ssrc));
                 }
             }
@@ -238,7 +233,7 @@ impl Registry {
     }
 
     fn count_flow(&mut self, grant: GrantId, quiet: Option<Duration>, now: Instant) {
-        if let Some((id, _)) = self.around.sources.holder(grant) {
+        if let Some((id, _)) = self.around.sources.local_holder(grant) {
             let _ = self.change(&id, now, |group| {
                 group.count_flow(grant, quiet);
                 Ok(())
@@ -405,7 +400,9 @@ impl Registry {
         }
         changing.advance_adaptation();
 
-        if !around.outbox.is_muted && group.publish(&mut self.writer, &mut around.sources) {
+        if !around.outbox.is_muted
+            && group.publish(&mut self.writer, &mut around.sources, around.map.as_ref())
+        {
             around.outbox.unsaved.insert(id.clone());
             self.feedback.follow(group);
         }

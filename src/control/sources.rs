@@ -21,6 +21,7 @@ struct Stream {
     group: GroupId,
     member: MemberId,
     source: Source,
+    is_from_trunk: bool,
     configured: Option<Ssrc>,
     heard: Option<Ssrc>,
     mismatch: Option<(SocketAddr, Instant)>,
@@ -64,17 +65,30 @@ impl SourceWatch {
         Some((stream.group.clone(), stream.member.clone()))
     }
 
+    /// The holder of a grant whose transmitter this node serves. Only its node speaks for a stream.
+    pub fn local_holder(&self, grant: GrantId) -> Option<(GroupId, MemberId)> {
+        let stream = self.streams.get(&(grant, MediaKind::Video))?;
+        self.holder(grant).filter(|_| !stream.is_from_trunk)
+    }
+
     pub fn mismatch(&self, grant: GrantId, kind: MediaKind, now: Instant) -> Option<SocketAddr> {
         self.streams.get(&(grant, kind))?.mismatch(now)
     }
 
-    /// Starts to watch a grant, or follows a change in its holder's definition.
-    pub fn expect(&mut self, grant: GrantId, group: &GroupId, member: &Member) {
+    /// Starts to watch a grant, or follows a change in its holder's definition. A stream from
+    /// another node comes from the address of its `trunk`, which no stranger has.
+    pub fn expect(
+        &mut self,
+        grant: GrantId,
+        group: &GroupId,
+        member: &Member,
+        trunk: Option<Source>,
+    ) {
         for (kind, configured) in [
             (MediaKind::Video, member.ssrc),
             (MediaKind::Audio, member.audio_ssrc),
         ] {
-            let Some(source) = member_policy(member).sources(kind).last() else {
+            let Some(source) = trunk.or(member_policy(member).sources(kind).last()) else {
                 continue;
             };
             let known = self.streams.get(&(grant, kind));
@@ -85,6 +99,7 @@ impl SourceWatch {
                 group: group.clone(),
                 member: member.id.clone(),
                 source,
+                is_from_trunk: trunk.is_some(),
                 configured,
                 heard: self.remove(grant, kind).and_then(|old| old.heard),
                 mismatch: None,

@@ -37,10 +37,14 @@ pub enum DropReason {
     Overload,
     /// In a frame that took its stream over `max_kbps`.
     RateLimit,
+    /// It looks like a trunk packet, but no node of this cluster sent it so.
+    TrunkForged,
+    /// From another node, of a stream that is not granted here.
+    TrunkNotGranted,
 }
 
 impl DropReason {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 16] = [
         Self::Malformed,
         Self::TooLarge,
         Self::UnknownSource,
@@ -55,6 +59,8 @@ impl DropReason {
         Self::WorkerBehind,
         Self::Overload,
         Self::RateLimit,
+        Self::TrunkForged,
+        Self::TrunkNotGranted,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -73,6 +79,8 @@ impl DropReason {
             Self::WorkerBehind => "worker_behind",
             Self::Overload => "overload",
             Self::RateLimit => "rate_limit",
+            Self::TrunkForged => "trunk_forged",
+            Self::TrunkNotGranted => "trunk_not_granted",
         }
     }
 }
@@ -154,6 +162,11 @@ counters! {
     instant_joins,
     /// Times that continuous members changed to another transmitter.
     switches,
+    /// The part of `received` that other nodes sent, and the part of `sent` that went to them.
+    trunk_received,
+    trunk_received_bytes,
+    trunk_sent,
+    trunk_sent_bytes,
 }
 
 impl Counters {

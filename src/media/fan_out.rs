@@ -10,10 +10,13 @@ use super::DropReason;
 use super::clock::Time;
 use super::counters::Counters;
 use super::ports::{Channel, Ports};
-use crate::policy::{Receiver, Route, Unsent};
-use crate::sys::{Destination, Engine, MAX_DESTINATIONS, Outcome, Payload};
+use crate::policy::{Receiver, Route, Table, Unsent};
+use crate::sys::{
+    Destination, Engine, MAX_DESTINATIONS, MAX_SEGMENTED_BYTES, MAX_SEGMENTS, Outcome, Payload,
+};
 use crate::wire::Dscp;
 use crate::wire::rtp::FIXED_HEADER_LEN;
+use crate::wire::trunk::{self, Cargo};
 
 /// Routes and tunnels change, so a path that refused segmentation is asked again after this long.
 const SEGMENTATION_RETRY_SECONDS: u32 = 60;
@@ -43,6 +46,10 @@ pub(super) enum Audience<'a> {
     Continuous {
         joining: &'a [SocketAddr],
     },
+    /// The other nodes.
+    Trunks {
+        joining: &'a [SocketAddr],
+    },
     /// By its place among the receivers.
     One(usize),
 }
@@ -59,6 +66,22 @@ pub(super) struct Delivery<'a> {
 }
 
 impl<'a> Delivery<'a> {
+    /// The header that its packets go under, if they go to other nodes.
+    fn trunk_header(self) -> Option<trunk::Header> {
+        let tag = self.route.tag.filter(|_| match self.audience {
+            Audience::Trunks { .. } => true,
+            Audience::One(place) => place >= self.route.first_trunk(),
+            Audience::Direct { .. } | Audience::Continuous { .. } => false,
+        })?;
+        let cargo = match self.content {
+            Content::Rtp => Cargo::Rtp,
+            Content::Rtcp(Channel::Rtcp) => Cargo::Report,
+            Content::Rtcp(Channel::Rtp) => Cargo::MuxedReport,
+        };
+        let kind = self.route.kind;
+        Some(trunk::Header { cargo, kind, tag })
+    }
+
     /// Each with its place among the route's receivers.
     pub fn receivers(self) -> impl Iterator<Item = (usize, &'a Receiver)> {
         let Self {
@@ -70,7 +93,8 @@ impl<'a> Delivery<'a> {
         let all = route.receivers();
         let places = match audience {
             Audience::One(place) => place..place + 1,
-            _ => 0..all.len(),
+            Audience::Trunks { .. } => route.first_trunk()..all.len(),
+            _ => 0..route.first_trunk(),
         };
         places
             .clone()
@@ -85,6 +109,7 @@ impl<'a> Delivery<'a> {
                         )
                     }
                     Audience::Continuous { joining } => (receiver.is_continuous, joining),
+                    Audience::Trunks { joining } => (true, joining),
                     Audience::One(_) => (true, &[][..]),
                 };
                 is_meant
@@ -96,6 +121,9 @@ impl<'a> Delivery<'a> {
 
 pub(super) struct FanOut<'a, E> {
     pub link: Link<'a, E>,
+    table: Arc<Table>,
+    /// For the packets in hand, while they go to other nodes.
+    seals: Vec<[u8; trunk::HEADER_LEN]>,
     segmented: Vec<Destination>,
     singly: Vec<Destination>,
 }
@@ -108,19 +136,58 @@ pub(super) struct Link<'a, E> {
 }
 
 impl<'a, E: Engine> FanOut<'a, E> {
-    pub fn new(engine: E, ports: Ports, counters: &'a Counters) -> Self {
+    pub fn new(engine: E, ports: Ports, table: Arc<Table>, counters: &'a Counters) -> Self {
         Self {
             link: Link {
                 engine,
                 ports,
                 counters,
             },
+            table,
+            seals: Vec::with_capacity(MAX_SEGMENTS),
             segmented: Vec::with_capacity(MAX_DESTINATIONS),
             singly: Vec::with_capacity(MAX_DESTINATIONS),
         }
     }
 
     pub fn deliver(&mut self, delivery: Delivery<'_>, now: Time) -> io::Result<()> {
+        match delivery.trunk_header() {
+            None => self.replicate(delivery, now),
+            Some(header) => self.deliver_sealed(delivery, header, now),
+        }
+    }
+
+    /// Seals each packet once, however many nodes get it.
+    fn deliver_sealed(
+        &mut self,
+        delivery: Delivery<'_>,
+        header: trunk::Header,
+        now: Time,
+    ) -> io::Result<()> {
+        // The seals may take a run over what one send can carry.
+        let segment_len = trunk::HEADER_LEN + delivery.packets.first().map_or(0, Bytes::len);
+        for packets in delivery.packets.chunks(MAX_SEGMENTED_BYTES / segment_len) {
+            let Some(key) = self.table.trunk_key() else {
+                break;
+            };
+            (self.seals).extend(packets.iter().map(|packet| key.seal(header, packet)));
+            // Only continuous members get other headers than the packets' own.
+            let headers = &[];
+            let sent = self.replicate(
+                Delivery {
+                    packets,
+                    headers,
+                    ..delivery
+                },
+                now,
+            );
+            self.seals.clear();
+            sent?;
+        }
+        Ok(())
+    }
+
+    fn replicate(&mut self, delivery: Delivery<'_>, now: Time) -> io::Result<()> {
         let (packets, second) = (delivery.packets, now.second());
         for (tag, receiver) in delivery.receivers() {
             let Some(destination) = self.destination(delivery, receiver, tag) else {
@@ -186,6 +253,8 @@ impl<'a, E: Engine> FanOut<'a, E> {
             link,
             segmented,
             singly,
+            seals,
+            ..
         } = self;
         let Delivery {
             route,
@@ -197,26 +266,25 @@ impl<'a, E: Engine> FanOut<'a, E> {
         let payload = Payload {
             packets,
             headers,
+            seals,
             traffic_class,
         };
 
         link.send(route, payload, segmented)?;
         let first_refused = singly.len();
         singly.extend(segmented.extract_if(.., |d| d.outcome == Outcome::Unsegmentable));
-        link.count(route, packets, segmented, now);
+        link.count(route, payload, segmented, now);
         segmented.clear();
 
         for (index, packet) in packets.chunks(1).enumerate() {
-            link.send(
-                route,
-                Payload {
-                    packets: packet,
-                    headers: headers.get(index..=index).unwrap_or_default(),
-                    ..payload
-                },
-                singly,
-            )?;
-            link.count(route, packet, singly, now);
+            let payload = Payload {
+                packets: packet,
+                headers: headers.get(index..=index).unwrap_or_default(),
+                seals: seals.get(index..=index).unwrap_or_default(),
+                ..payload
+            };
+            link.send(route, payload, singly)?;
+            link.count(route, payload, singly, now);
             if index == 0 {
                 // The same errors have other causes too; only success now shows which it was.
                 for destination in singly[first_refused..].iter().filter(|d| is_sent(d)) {
@@ -290,8 +358,8 @@ impl<E: Engine> Link<'_, E> {
         Ok(())
     }
 
-    fn count(&self, route: &Route, packets: &[Bytes], destinations: &[Destination], now: Time) {
-        let (counters, mut sends) = (self.counters, 0);
+    fn count(&self, route: &Route, payload: Payload<'_>, destinations: &[Destination], now: Time) {
+        let (counters, packets, mut sends) = (self.counters, payload.packets, 0);
         for destination in destinations {
             let lose = |reason, why| {
                 counters.dropped(reason).add(packets.len());
@@ -315,8 +383,11 @@ impl<E: Engine> Link<'_, E> {
             .segmented_sends
             .add(if packets.len() > 1 { sends } else { 0 });
         counters.sent.add(sends * packets.len());
-        counters
-            .sent_bytes
-            .add(sends * packets.iter().map(Bytes::len).sum::<usize>());
+        let bytes = sends * payload.bytes();
+        counters.sent_bytes.add(bytes);
+        if !payload.seals.is_empty() {
+            counters.trunk_sent.add(sends * packets.len());
+            counters.trunk_sent_bytes.add(bytes);
+        }
     }
 }

@@ -16,22 +16,24 @@ use crate::wire::{rtcp, rtp};
 /// What an admitted datagram is. Its groups are in [`Ingress::routes`].
 pub(super) enum Admitted {
     Media(rtp::Header),
-    /// RTCP in which a transmitter describes its stream, with the address that the stream has.
-    SenderReport(SocketAddr),
+    /// RTCP in which a transmitter describes its stream, with the address that the stream has and
+    /// the port that the transmitter sent it to.
+    SenderReport(SocketAddr, Channel),
     /// A receiver's RTCP, which has gone to the control plane.
     Feedback,
 }
 
 pub(super) struct Ingress {
-    table: Arc<Table>,
+    pub table: Arc<Table>,
     pub routes: Vec<Arc<Route>>,
     pub notifier: Notifier,
     loop_guard: LoopGuard,
-    watch: Watch,
+    pub watch: Watch,
+    max_packet_bytes: usize,
 }
 
 impl Ingress {
-    pub fn new(table: Arc<Table>, notifier: Notifier) -> Self {
+    pub fn new(table: Arc<Table>, notifier: Notifier, max_packet_bytes: usize) -> Self {
         // A thread's first lookup allocates its place among the table's readers.
         table.with_peer(([0; 4], 0).into(), |_| {});
         Self {
@@ -40,6 +42,7 @@ impl Ingress {
             notifier,
             loop_guard: LoopGuard::new(),
             watch: Watch::new(),
+            max_packet_bytes,
         }
     }
 
@@ -56,7 +59,7 @@ impl Ingress {
         port: &Port,
         now: Time,
     ) -> Result<Admitted, DropReason> {
-        if datagram.truncated {
+        if datagram.truncated || datagram.bytes.len() > self.max_packet_bytes {
             return Err(DropReason::TooLarge);
         }
         let local = datagram.local.unwrap_or(port.address.ip());
@@ -68,6 +71,16 @@ impl Ingress {
         if let Admitted::Feedback = admitted {
             return Ok(admitted);
         }
+        self.unless_looping(admitted, datagram, now)
+    }
+
+    #[inline]
+    pub fn unless_looping(
+        &mut self,
+        admitted: Admitted,
+        datagram: &Datagram,
+        now: Time,
+    ) -> Result<Admitted, DropReason> {
         if !self.loop_guard.allows(datagram.from, &datagram.bytes, now) {
             self.routes.clear();
             return Err(DropReason::Loop);
@@ -164,7 +177,7 @@ impl Ingress {
                 header.ssrc,
                 &mut self.routes,
             ) {
-                Ok(()) => return Ok(Admitted::SenderReport(from)),
+                Ok(()) => return Ok(Admitted::SenderReport(from, port.channel)),
                 Err(Refusal::WrongSsrc) => refusal = Refusal::WrongSsrc,
                 Err(Refusal::NoGrant) => {}
             }

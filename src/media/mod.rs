@@ -18,6 +18,7 @@ mod repair;
 mod residence;
 mod settings;
 mod split;
+mod trunk;
 mod vitals;
 mod watch;
 mod worker;

@@ -13,11 +13,13 @@ use super::ports::{Channel, Port};
 use super::{Throttle, WorkerId};
 use crate::policy::GrantId;
 use crate::sys::{Datagram, Doorbell};
-use crate::wire::{MediaKind, Ssrc};
+use crate::wire::{MediaKind, Ssrc, trunk};
 
 const QUEUE_LEN: usize = 4096;
 const RTCP_QUEUE_LEN: usize = 1024;
 const MAX_RTCP_BYTES: usize = 1500;
+/// Over a trunk it comes with a node's name.
+const MAX_TRUNKED_BYTES: usize = MAX_RTCP_BYTES + 64;
 /// The most RTCP datagrams a second from one address, so that no member can crowd out the others.
 const RTCP_RATE: u16 = 500;
 /// The least time between two notices of refused packets: from one address, and from any.
@@ -85,7 +87,9 @@ pub struct Rtcp {
     pub muxed: bool,
     pub local: IpAddr,
     pub at: Instant,
-    bytes: [u8; MAX_RTCP_BYTES],
+    /// The header that it came under, if another node sent it.
+    pub trunk: Option<trunk::Header>,
+    bytes: [u8; MAX_TRUNKED_BYTES],
     len: usize,
 }
 
@@ -157,11 +161,35 @@ impl Notifier {
         member: SocketAddr,
         now: Time,
     ) -> bool {
-        let slot = self.hasher.hash_one(datagram.from) as usize % self.rtcp_counts.len();
+        datagram.bytes.len() <= MAX_RTCP_BYTES && self.pass(datagram, port, member, None, now)
+    }
+
+    /// Likewise for what was in a trunk packet. A node has the rate for each stream.
+    pub fn send_trunked(
+        &mut self,
+        datagram: &Datagram,
+        port: &Port,
+        header: trunk::Header,
+        now: Time,
+    ) -> bool {
+        datagram.bytes.len() <= MAX_TRUNKED_BYTES
+            && self.pass(datagram, port, header.tag.source(), Some(header), now)
+    }
+
+    fn pass(
+        &mut self,
+        datagram: &Datagram,
+        port: &Port,
+        member: SocketAddr,
+        trunk: Option<trunk::Header>,
+        now: Time,
+    ) -> bool {
+        let sender = (datagram.from, trunk.map(|header| header.tag));
+        let slot = self.hasher.hash_one(sender) as usize % self.rtcp_counts.len();
         let (second, count) = self.rtcp_counts[slot];
         let count = if second == now.second() { count } else { 0 };
         let len = datagram.bytes.len();
-        if count == RTCP_RATE || len > MAX_RTCP_BYTES {
+        if count == RTCP_RATE {
             return false;
         }
         self.rtcp_counts[slot] = (now.second(), count + 1);
@@ -172,6 +200,7 @@ impl Notifier {
             muxed: port.channel == Channel::Rtp,
             local: datagram.local.unwrap_or(port.address.ip()),
             at: Instant::now(),
+            trunk,
             bytes: [0; _],
             len,
         };

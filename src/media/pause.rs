@@ -52,8 +52,8 @@ impl<E: Engine> Worker<'_, E> {
     ) -> io::Result<()> {
         self.fan_out.link.engine.pause(arrivals)?;
         let now = self.clock.now();
-        for datagram in arrivals.drain(..) {
-            self.relay(&datagram, now)?;
+        for mut datagram in arrivals.drain(..) {
+            self.relay(&mut datagram, now)?;
             self.pool.release(datagram.bytes);
         }
         self.batcher.close_all();

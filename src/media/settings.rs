@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::sys::socket::Multicast;
+use crate::wire::trunk;
 
 /// Which engine the operator asks for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,4 +46,11 @@ pub struct Settings {
     pub receive_buffer_bytes: usize,
     /// For each worker and port.
     pub send_buffer_bytes: usize,
+}
+
+impl Settings {
+    /// The largest packet must fit a buffer with a trunk's header too.
+    pub(super) fn max_datagram_bytes(&self) -> usize {
+        self.max_packet_bytes + trunk::HEADER_LEN
+    }
 }

@@ -58,8 +58,8 @@ impl<E: Engine> Worker<'_, E> {
             let now = self.clock.now();
             self.gauge.begin_turn(&arrivals);
             self.send_borrowed()?;
-            for datagram in arrivals.drain(..) {
-                self.relay(&datagram, now)?;
+            for mut datagram in arrivals.drain(..) {
+                self.relay(&mut datagram, now)?;
                 self.pool.release(datagram.bytes);
             }
             let next_run = self.batcher.close_due(now);
@@ -78,21 +78,29 @@ impl<E: Engine> Worker<'_, E> {
         self.send_ready()
     }
 
-    pub(super) fn relay(&mut self, datagram: &Datagram, now: Time) -> io::Result<()> {
+    pub(super) fn relay(&mut self, datagram: &mut Datagram, now: Time) -> io::Result<()> {
         self.counters.received.add(1);
         self.counters.received_bytes.add(datagram.bytes.len());
         let port = self.fan_out.link.ports.port(datagram.socket);
-        let (from, channel) = (datagram.from, port.channel);
-        let admitted = match self.ingress.admit(datagram, port, now) {
+        let admitted = match self.ingress.trunk_header(datagram, port) {
+            Ok(None) => self.ingress.admit(datagram, port, now),
+            Ok(Some(header)) => {
+                self.counters.trunk_received.add(1);
+                self.counters.trunk_received_bytes.add(datagram.bytes.len());
+                self.ingress.admit_from_trunk(header, datagram, port, now)
+            }
+            Err(reason) => Err(reason),
+        };
+        let admitted = match admitted {
             Ok(admitted) => admitted,
             Err(reason) => {
                 self.counters.dropped(reason).add(1);
                 return Ok(());
             }
         };
-        let sender = match admitted {
-            Admitted::Media(_) => from,
-            Admitted::SenderReport(sender) => sender,
+        let (from, content) = match admitted {
+            Admitted::Media(_) => (datagram.from, Content::Rtp),
+            Admitted::SenderReport(sender, channel) => (sender, Content::Rtcp(channel)),
             Admitted::Feedback => {
                 self.counters.feedback_packets.add(1);
                 return Ok(());
@@ -109,7 +117,7 @@ impl<E: Engine> Worker<'_, E> {
             .ingress
             .routes
             .iter()
-            .any(|route| route.has_audience(sender))
+            .any(|route| route.has_audience(from))
         {
             true => self.counters.relayed.add(1),
             false => self.counters.dropped(DropReason::NoReceivers).add(1),
@@ -125,7 +133,7 @@ impl<E: Engine> Worker<'_, E> {
                     self.batcher.close(&route);
                     self.send_ready()?;
                     let packets = std::slice::from_ref(&datagram.bytes);
-                    self.send(&route, sender, Content::Rtcp(channel), packets, &[], &[now])?;
+                    self.send(&route, from, content, packets, &[], &[now])?;
                 }
             }
         }
@@ -203,6 +211,17 @@ impl<E: Engine> Worker<'_, E> {
             1 => None,
             _ => self.splitter.lend(delivery, arrivals, self.counters),
         };
+        if route.tag.is_some() {
+            // First, since a whole site's fan-out waits for each.
+            let audience = Audience::Trunks { joining };
+            self.fan_out.deliver(
+                Delivery {
+                    audience,
+                    ..delivery
+                },
+                now,
+            )?;
+        }
         self.fan_out.deliver(delivery, now)?;
         let sent = self.clock.now();
         match loan {

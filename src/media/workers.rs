@@ -127,7 +127,7 @@ impl Workers {
         let crew = Crew {
             reserve: Arc::new(Reserve::new(
                 settings.cache_bytes,
-                settings.max_packet_bytes,
+                settings.max_datagram_bytes(),
             )),
             settings,
             table,
@@ -458,7 +458,7 @@ impl Launch {
         sys::process::sharpen_timers();
         let settings = &self.crew.settings;
         let (sockets, doorbell) = (&self.ports.sockets, &self.shared.mailbox().doorbell);
-        let mut pool = BufferPool::new(settings.packet_buffers, settings.max_packet_bytes);
+        let mut pool = BufferPool::new(settings.packet_buffers, settings.max_datagram_bytes());
         pool.expect_more(self.crew.reserve.max_buffers());
         match engine {
             EngineKind::IoUring => {
@@ -503,12 +503,16 @@ impl Launch {
             pool,
             repair: Repair::new(&settings, table.clone(), reserve),
             mailbox: self.shared.mailbox(),
-            ingress: Ingress::new(table, Notifier::new(notices, WorkerId(self.shared.place))),
+            ingress: Ingress::new(
+                table.clone(),
+                Notifier::new(notices, WorkerId(self.shared.place)),
+                settings.max_packet_bytes,
+            ),
             gauge: Gauge::new(),
             governor: Governor::default(),
             gate: Gate::new(),
             batcher: Batcher::new(settings.batch_window, settings.segmentation),
-            fan_out: FanOut::new(engine, self.ports, counters),
+            fan_out: FanOut::new(engine, self.ports, table, counters),
             residence: self.recorder,
             counters,
             clock,

@@ -24,7 +24,7 @@ mod writer;
 mod tests;
 
 pub use peer::{Peer, Unsent};
-pub use roster::{MemberPolicy, Receiver, Roster};
+pub use roster::{Location, MemberPolicy, Receiver, Roster};
 pub use route::{GrantId, GrantPolicy, GroupKey, MAX_GRANTS, Route};
 pub use source::Source;
 pub use splice::{Bookmark, Head, Offsets, Splice};

@@ -6,6 +6,16 @@ use std::sync::Arc;
 use super::{Peer, Source};
 use crate::wire::MediaKind;
 
+/// Where a place in a roster is served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Location {
+    Here,
+    /// By another node of the cluster. Its addresses mean nothing here.
+    Elsewhere,
+    /// It is such a node itself. These come last in a roster.
+    Trunk,
+}
+
 /// What the workers need to know of a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MemberPolicy {
@@ -19,6 +29,7 @@ pub struct MemberPolicy {
     pub receives: bool,
     /// It gets one unbroken stream, whoever transmits.
     pub is_continuous: bool,
+    pub location: Location,
 }
 
 impl MemberPolicy {
@@ -33,6 +44,7 @@ impl MemberPolicy {
             rtcp_mux: None,
             receives: true,
             is_continuous: false,
+            location: Location::Here,
         }
     }
 
@@ -94,6 +106,8 @@ pub struct Roster(Arc<Members>);
 struct Members {
     receivers: [Box<[Receiver]>; 2],
     peers: Box<[Arc<Peer>]>,
+    /// Where the trunks begin among the receivers of each kind.
+    first_trunks: [usize; 2],
     has_continuous: bool,
     /// Who has named which address and port, sorted. Empty unless somebody sends from any port.
     claims: Box<[(Source, u32)]>,
@@ -103,17 +117,29 @@ impl Roster {
     pub(super) fn new(
         members: &[MemberPolicy],
         mut peer_at: impl FnMut(SocketAddr) -> Arc<Peer>,
+        trunk_at: impl Fn(SocketAddr) -> Arc<Peer>,
     ) -> Self {
         let mut peers = Vec::with_capacity(members.len());
         let mut receivers = [Vec::with_capacity(members.len()), Vec::new()];
-        for (member, policy) in (0..).zip(members) {
-            let first = peers.len();
-            peers.extend(policy.addresses().map(&mut peer_at));
+        let at = |location| {
+            let places = (0..).zip(members);
+            places.filter(move |(_, policy)| policy.location == location)
+        };
+        let mut first_trunks = [0; 2];
+        for (member, policy) in at(Location::Here).chain(at(Location::Trunk)) {
+            let (first, is_here) = (peers.len(), policy.location == Location::Here);
+            if is_here {
+                peers.extend(policy.addresses().map(&mut peer_at));
+            }
             for kind in MediaKind::ALL {
-                if policy.receives && policy.destination(kind).is_some() {
+                if let Some(to) = policy.destination(kind).filter(|_| policy.receives) {
+                    first_trunks[kind as usize] += usize::from(is_here);
                     receivers[kind as usize].push(Receiver {
-                        // `addresses` starts with the destinations, in the order of the kinds.
-                        peer: peers[first + kind as usize].clone(),
+                        peer: match is_here {
+                            // `addresses` starts with the destinations, in the order of the kinds.
+                            true => peers[first + kind as usize].clone(),
+                            false => trunk_at(to),
+                        },
                         member,
                         lot: lot(policy.video),
                         is_continuous: policy.is_continuous,
@@ -125,7 +151,7 @@ impl Roster {
         }
         let mut claims = Vec::new();
         if peers.iter().any(|peer| peer.address().port() == 0) {
-            for (member, policy) in (0..).zip(members) {
+            for (member, policy) in at(Location::Here) {
                 claims.extend(
                     policy
                         .addresses()
@@ -137,9 +163,9 @@ impl Roster {
         Self(Arc::new(Members {
             receivers: receivers.map(Vec::into_boxed_slice),
             peers: peers.into(),
-            has_continuous: members
-                .iter()
-                .any(|member| member.receives && member.is_continuous),
+            first_trunks,
+            has_continuous: at(Location::Here)
+                .any(|(_, member)| member.receives && member.is_continuous),
             claims: claims.into(),
         }))
     }
@@ -147,6 +173,10 @@ impl Roster {
     /// In the order of the members.
     pub(super) fn receivers(&self, kind: MediaKind) -> &[Receiver] {
         &self.0.receivers[kind as usize]
+    }
+
+    pub(super) fn first_trunk(&self, kind: MediaKind) -> usize {
+        self.0.first_trunks[kind as usize]
     }
 
     pub(super) fn has_continuous(&self) -> bool {

@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 
-use super::{GroupPolicy, MemberPolicy, Peer, Receiver, Roster, Source, Splice};
+use super::{GroupPolicy, Location, MemberPolicy, Peer, Receiver, Roster, Source, Splice};
+use crate::wire::trunk::StreamTag;
 use crate::wire::{Dscp, MediaKind, Ssrc};
 
 /// The most grants held at one time, over all groups. Workers keep a slot of state for each.
@@ -55,6 +56,10 @@ pub struct GrantPolicy {
     pub multicast: Option<IpAddr>,
     /// The transmitter's own cap, in place of the group's.
     pub max_kbps: Option<NonZeroU32>,
+    /// What its packets go by on trunks.
+    pub tag: Option<StreamTag>,
+    /// The places that get its video and not its audio.
+    pub without_audio: Vec<u32>,
 }
 
 impl GrantPolicy {
@@ -71,6 +76,8 @@ impl GrantPolicy {
             parameter_sets: Vec::new(),
             multicast: None,
             max_kbps: None,
+            tag: None,
+            without_audio: Vec::new(),
         }
     }
 }
@@ -88,6 +95,10 @@ pub struct Route {
     /// Its payloads may be read and its headers rewritten.
     pub is_clear: bool,
     pub is_featured: bool,
+    /// Its transmitter is served by another node.
+    pub is_from_trunk: bool,
+    /// What its packets go by, if any trunk takes them.
+    pub tag: Option<StreamTag>,
     /// Where the group has continuous members.
     pub splice: Option<Arc<Splice>>,
     pub parameter_sets: Box<[Bytes]>,
@@ -119,19 +130,39 @@ impl Route {
         let GroupPolicy { roster, dscp, .. } = policy;
         let transmitter = grant.member as u32;
         let receivers = roster.receivers(kind);
-        let words = grant.excluded.iter().max().map_or(0, |last| last / 64 + 1);
+        let is_from_trunk = grant.transmitter.location == Location::Elsewhere;
+        let trunks = &receivers[roster.first_trunk(kind)..];
+        // What has come over a trunk takes no other, so there can be no loop.
+        let barred = trunks
+            .iter()
+            .filter(|_| is_from_trunk || grant.tag.is_none());
+        let mute = (grant.without_audio.iter()).filter(|_| kind == MediaKind::Audio);
+        let places = (grant.excluded.iter().chain(mute)).chain(barred.map(|trunk| &trunk.member));
+        let words = places.clone().max().map_or(0, |last| last / 64 + 1);
         let mut excluded: Box<[u64]> = vec![0; words as usize].into();
-        for &member in &grant.excluded {
+        for &member in places {
             excluded[member as usize / 64] |= 1 << (member % 64);
         }
         let mut sources = grant.transmitter.sources(kind);
-        Self {
+        let ssrc = [grant.video_ssrc, grant.audio_ssrc][kind as usize];
+        let (sources, ssrc, max_kbps) = match is_from_trunk {
+            // The transmitter's node has seen to the SSRC and the cap.
+            true => ([grant.tag.map(|tag| tag.source().into()), None], None, None),
+            false => (
+                [sources.next(), sources.next()],
+                ssrc,
+                grant.max_kbps.or(policy.max_kbps),
+            ),
+        };
+        let mut route = Self {
             group,
             grant: grant.id,
             kind,
             dscp: *dscp,
             is_urgent: policy.is_urgent,
-            max_kbps: grant.max_kbps.or(policy.max_kbps),
+            max_kbps,
+            is_from_trunk,
+            tag: None,
             is_clear: policy.is_clear,
             multicast: grant.multicast,
             is_featured: grant.is_featured && splice.is_some(),
@@ -141,17 +172,16 @@ impl Route {
             last_ticket: 0,
             is_retired: AtomicBool::new(false),
             transmitter,
-            ssrc: match kind {
-                MediaKind::Video => grant.video_ssrc,
-                MediaKind::Audio => grant.audio_ssrc,
-            },
-            sources: [sources.next(), sources.next()],
+            ssrc,
+            sources,
             roster: roster.clone(),
             excluded,
             own_receiver: receivers
                 .binary_search_by_key(&transmitter, |r| r.member)
                 .ok(),
-        }
+        };
+        route.tag = (grant.tag).filter(|_| trunks.iter().any(|trunk| route.serves(trunk)));
+        route
     }
 
     /// A number for this grant's video or audio, below twice [`MAX_GRANTS`].
@@ -162,6 +192,11 @@ impl Route {
     /// The group's receivers of this kind of media, the transmitter included.
     pub fn receivers(&self) -> &[Receiver] {
         self.roster.receivers(self.kind)
+    }
+
+    /// The place from which on the [`receivers`](Self::receivers) are other nodes.
+    pub fn first_trunk(&self) -> usize {
+        self.roster.first_trunk(self.kind)
     }
 
     /// A packet goes neither to its transmitter nor back to the address that it came from.
@@ -263,7 +298,7 @@ impl Route {
         self.same_stream(other)
             && self.roster.is(&other.roster)
             && self.sources == other.sources
-            && self.excluded == other.excluded
+            && (&self.excluded, self.tag) == (&other.excluded, other.tag)
             && (self.is_urgent, self.max_kbps) == (other.is_urgent, other.max_kbps)
             && self.parameter_sets == other.parameter_sets
             && (self.is_clear, self.is_featured) == (other.is_clear, other.is_featured)

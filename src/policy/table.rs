@@ -1,11 +1,11 @@
 //! The workers' side of the policy: admission.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::index::Index;
 use super::{GrantId, MAX_GRANTS, Peer, Route, Source};
-use crate::wire::{MediaKind, Ssrc};
+use crate::wire::{MediaKind, Ssrc, trunk};
 
 /// Why no group takes a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +19,7 @@ pub enum Refusal {
 pub struct Table {
     pub(super) routes: [Index<Arc<Route>>; 2],
     pub(super) peers: Index<Arc<Peer>>,
+    pub(super) trunk_key: OnceLock<trunk::Key>,
 }
 
 impl Table {
@@ -26,7 +27,13 @@ impl Table {
         Self {
             routes: MediaKind::ALL.map(|_| Index::new(MAX_GRANTS / 2)),
             peers: Index::new(65_536),
+            trunk_key: OnceLock::new(),
         }
+    }
+
+    /// In a cluster.
+    pub fn trunk_key(&self) -> Option<&trunk::Key> {
+        self.trunk_key.get()
     }
 
     /// Fills `routes` with one route for each group in which the sender holds a matching grant.

@@ -23,16 +23,8 @@ fn publish(
     granted: &[(usize, Option<u32>)],
 ) {
     let grant = |&(member, ssrc): &(usize, Option<u32>)| GrantPolicy {
-        max_kbps: None,
-        member,
-        transmitter: members[member],
-        id: writer.new_grant().unwrap(),
         video_ssrc: ssrc.map(Ssrc),
-        audio_ssrc: None,
-        excluded: Vec::new(),
-        is_featured: false,
-        parameter_sets: Vec::new(),
-        multicast: None,
+        ..GrantPolicy::new(writer.new_grant().unwrap(), member, members[member])
     };
     let grants = granted.iter().map(grant).collect();
     let roster = writer.roster(members);

@@ -10,7 +10,7 @@ use super::index::Retired;
 use super::{
     GrantId, GrantPolicy, GroupKey, MAX_GRANTS, MemberPolicy, Peer, Roster, Route, Splice, Table,
 };
-use crate::wire::{Dscp, MediaKind, Ssrc};
+use crate::wire::{Dscp, MediaKind, Ssrc, trunk};
 
 /// All that the workers know of a group.
 #[derive(Clone, Debug)]
@@ -51,6 +51,8 @@ struct Published {
 pub struct Writer {
     table: Arc<Table>,
     groups: HashMap<GroupKey, Published>,
+    /// The paths to the other nodes. They are no members, so the table does not list them.
+    trunks: HashMap<SocketAddr, Arc<Peer>>,
     ended_grants: VecDeque<GrantId>,
     slots_used: u32,
     retired: Retired,
@@ -68,6 +70,7 @@ impl Writer {
         Self {
             table: Arc::new(Table::new()),
             groups: HashMap::new(),
+            trunks: HashMap::new(),
             ended_grants: VecDeque::new(),
             slots_used: 0,
             retired: Retired::default(),
@@ -85,6 +88,29 @@ impl Writer {
 
     pub fn table(&self) -> Arc<Table> {
         self.table.clone()
+    }
+
+    /// Has the workers take and send trunk packets. The first key stays.
+    pub fn set_trunk_key(&mut self, key: trunk::Key) {
+        self.table.trunk_key.get_or_init(|| key);
+    }
+
+    pub fn trunk_key(&self) -> Option<&trunk::Key> {
+        self.table.trunk_key()
+    }
+
+    /// Names the other nodes' addresses, so that all groups share what is learnt of each path.
+    pub fn set_trunks(&mut self, addresses: impl Iterator<Item = SocketAddr>) {
+        self.trunks = addresses.map(|at| (at, self.trunk(at))).collect();
+    }
+
+    fn trunk(&self, address: SocketAddr) -> Arc<Peer> {
+        let known = self.trunks.get(&address).cloned();
+        known.unwrap_or_else(|| self.new_peer(address))
+    }
+
+    fn new_peer(&self, address: SocketAddr) -> Arc<Peer> {
+        Arc::new(Peer::new(address, (self.source_for)(address)))
     }
 
     /// An identifier for a grant about to be published, unless [`MAX_GRANTS`] are held. Its slot
@@ -108,14 +134,15 @@ impl Writer {
     /// Lays out a group's members for the next [`publish`](Self::publish).
     pub fn roster(&self, members: &[MemberPolicy]) -> Roster {
         let mut unlisted = HashMap::new();
-        Roster::new(members, |address| {
+        let peer_at = |address| {
             self.listed(address).unwrap_or_else(|| {
                 unlisted
                     .entry(address)
-                    .or_insert_with(|| Arc::new(Peer::new(address, (self.source_for)(address))))
+                    .or_insert_with(|| self.new_peer(address))
                     .clone()
             })
-        })
+        };
+        Roster::new(members, peer_at, |address| self.trunk(address))
     }
 
     /// Replaces a group's policy. No packet that arrives afterwards is relayed under the old one.

@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use super::BufferPool;
 use crate::wire::rtp::FIXED_HEADER_LEN;
+use crate::wire::trunk;
 
 /// The kernel's `UDP_MAX_SEGMENTS` before Linux 6.9, which doubled it.
 pub const MAX_SEGMENTS: usize = 64;
@@ -47,15 +48,31 @@ pub struct Payload<'a> {
     pub packets: &'a [Bytes],
     /// Empty, or for each packet what goes in place of its first octets.
     pub headers: &'a [[u8; FIXED_HEADER_LEN]],
+    /// Empty, or for each packet what goes before it. Such packets get no new `headers`.
+    pub seals: &'a [[u8; trunk::HEADER_LEN]],
     /// Overrides the socket's own.
     pub traffic_class: Option<u8>,
 }
 
 impl Payload<'_> {
+    fn seal_len(self) -> usize {
+        self.seals.first().map_or(0, |seal| seal.len())
+    }
+
+    /// The octets that one destination is sent.
+    pub fn bytes(self) -> usize {
+        size_of_val(self.seals) + self.packets.iter().map(Bytes::len).sum::<usize>()
+    }
+
+    /// Whether nothing but the packets' own buffers is sent.
+    pub(super) fn is_bare(self) -> bool {
+        self.headers.is_empty() && self.seals.is_empty()
+    }
+
     /// The value for `UDP_SEGMENT`: 0 for a single packet.
     pub(super) fn segment_len(self) -> u16 {
         match self.packets {
-            [first, _, ..] => first.len() as u16,
+            [first, _, ..] => (self.seal_len() + first.len()) as u16,
             _ => 0,
         }
     }

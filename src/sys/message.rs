@@ -196,11 +196,12 @@ impl Outbox {
             iov_len: bytes.len(),
         };
         for (index, packet) in payload.packets.iter().enumerate() {
-            match payload.headers.get(index) {
-                Some(header) => self
+            match (payload.seals.get(index), payload.headers.get(index)) {
+                (Some(seal), _) => self.parts.extend([part(seal), part(packet)]),
+                (None, Some(header)) => self
                     .parts
                     .extend([part(header), part(&packet[header.len()..])]),
-                None => self.parts.push(part(packet)),
+                (None, None) => self.parts.push(part(packet)),
             }
         }
         let headers = &mut self.headers[..destinations.len()];

@@ -4,14 +4,17 @@ use std::io;
 use std::net::UdpSocket;
 
 use libc::{
-    BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_K, BPF_LD, BPF_LDX,
-    BPF_MISC, BPF_MOD, BPF_MSH, BPF_MUL, BPF_RET, BPF_RSH, BPF_TAX, BPF_W, BPF_X,
+    BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JGE, BPF_JMP, BPF_K,
+    BPF_LD, BPF_LDX, BPF_MISC, BPF_MOD, BPF_MSH, BPF_MUL, BPF_RET, BPF_RSH, BPF_TAX, BPF_W, BPF_X,
 };
 use socket2::{Domain, Socket, Type};
 
+use crate::wire::trunk;
+
 /// Deals packets among the first `count` sockets bound to `socket`'s address, and gives later ones
 /// none. The choice follows from the sender's address and port without the port's lowest bit, so
-/// that RTP from an even port and its RTCP reach the same worker. It needs no privilege.
+/// that RTP from an even port and its RTCP reach the same worker. All of a node's trunk packets
+/// come from one port, so there it follows from the stream's tag. It needs no privilege.
 pub fn steer(socket: &UdpSocket, count: u32) -> io::Result<()> {
     let step = |code: u32, k: u32| libc::sock_filter {
         code: code as u16,
@@ -25,6 +28,14 @@ pub fn steer(socket: &UdpSocket, count: u32) -> io::Result<()> {
         false => (step(BPF_LDX | BPF_IMM, 40), 20),
     };
     let mut steps = [
+        step(BPF_LD | BPF_B | BPF_ABS, 0),
+        libc::sock_filter {
+            jf: 3,
+            ..step(BPF_JMP | BPF_JGE | BPF_K, trunk::MARK.into())
+        },
+        step(BPF_LD | BPF_W | BPF_ABS, 1),
+        step(BPF_ALU | BPF_MOD | BPF_K, count),
+        step(BPF_RET | BPF_A, 0),
         header_len,
         step(BPF_LD | BPF_H | BPF_IND, ip_header(0)),
         step(BPF_ALU | BPF_RSH | BPF_K, 1),

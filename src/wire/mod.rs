@@ -18,6 +18,8 @@ pub mod sdp;
 
 pub mod srtcp;
 
+pub mod trunk;
+
 pub use dscp::Dscp;
 pub use rtp::Ssrc;
 

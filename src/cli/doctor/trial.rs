@@ -89,6 +89,7 @@ impl Loopback {
         let payload = Payload {
             packets,
             headers: &[],
+            seals: &[],
             traffic_class: None,
         };
         engine.send(payload, &mut destination)?;

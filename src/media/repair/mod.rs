@@ -40,6 +40,9 @@ use crate::wire::rtp::Header;
 const TEND_INTERVAL: Duration = Duration::from_millis(100);
 /// A picture this old misleads more than it helps, so a stream silent for as long is forgotten.
 const MAX_SILENCE: Duration = Duration::from_secs(10);
+/// A trunk stops when its last receiver leaves, while the stream goes on. What it brought would
+/// then lead the next receiver into a gap; the transmitter's node sends its own cache instead.
+const MAX_IDLE_TRUNK: Duration = Duration::from_millis(300);
 
 pub(super) struct Repair {
     table: Arc<Table>,
@@ -191,9 +194,7 @@ impl Repair {
         let now = tools.now;
         if self.next_tend.take_if(|at| *at <= now).is_some() {
             for place in (0..self.recordings.len()).rev() {
-                if !self.refresh(place)
-                    || now.since(self.recordings[place].last_packet) > MAX_SILENCE
-                {
+                if !self.refresh(place) || is_outdated(&self.recordings[place], now) {
                     self.forget(tools, place);
                     continue;
                 }
@@ -315,10 +316,21 @@ impl Repair {
             }
             self.stock
                 .make_room(&mut recording.tape, tools.pool, needs, tools.now);
+            let was_opening = !recording.tape.is_past_first_frame();
             let news = recording.tape.push(packet, header, tools.now);
             recording.last_packet = tools.now;
             if news.keyframe && recording.tells_keyframe(tools.now) {
                 tools.notifier.send_if_idle(Notice::Keyframe { grant });
+            }
+            // The stream's start may have got here before its grant.
+            if was_opening
+                && recording.route.is_from_trunk
+                && recording.tape.is_past_first_frame()
+                && recording.tape.keyframe().is_none()
+            {
+                tools
+                    .notifier
+                    .send_if_idle(Notice::KeyframeWanted { grant });
             }
             if let Some((first, count)) = news.gap {
                 tools.notifier.send_if_idle(Notice::Gap {
@@ -414,6 +426,12 @@ impl Repair {
         self.stock.clear(&mut tape, tools.pool);
         let _ = self.stock.reserve.tapes.push(tape);
     }
+}
+
+fn is_outdated(recording: &Recording, now: Time) -> bool {
+    let (route, quiet) = (&recording.route, now.since(recording.last_packet));
+    quiet > MAX_SILENCE
+        || route.is_from_trunk && quiet > MAX_IDLE_TRUNK && !route.has_audience(recording.from)
 }
 
 fn slot<T: Clone>(slots: &mut Vec<Option<T>>, grant: GrantId) -> &mut Option<T> {

@@ -295,12 +295,12 @@ impl Engine for Ring {
             .iter_mut()
             .for_each(|destination| destination.outcome = Outcome::Pending);
         self.senders.prepare(payload, destinations);
-        // New headers live no longer than this call, so they have to be copied.
+        // New headers and seals live no longer than this call, so they have to be copied.
         let in_flight = self
             .completions
             .in_flight
             .as_mut()
-            .filter(|_| payload.headers.is_empty());
+            .filter(|_| payload.is_bare());
         if let Some(ticket) = in_flight.and_then(|in_flight| in_flight.hold(payload.packets)) {
             self.send_pending(payload, destinations, Some(ticket))?;
         }

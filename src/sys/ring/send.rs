@@ -85,7 +85,7 @@ impl Senders {
         payload: Payload<'_>,
     ) -> squeue::Entry {
         let plain = match (header.msg_controllen, payload.packets) {
-            (0, [packet]) if payload.headers.is_empty() => {
+            (0, [packet]) if payload.is_bare() => {
                 opcode::Send::new(socket, packet.as_ptr(), packet.len() as u32)
             }
             (0, _) if self.has_vectorized => {
