@@ -166,6 +166,6 @@ fn merge_maps<V: Copy + PartialEq>(
     theirs: &BTreeMap<MemberId, V>,
 ) {
     ours.retain(|key, value| theirs.contains_key(key) || base.get(key) != Some(value));
-    let changed = theirs.iter().filter(|(key, value)| base.get(key) != Some(value));
+    let changed = theirs.iter().filter(|(key, value)| base.get(*key) != Some(value));
     ours.extend(changed.map(|(key, value)| (key.clone(), *value)));
 }
