@@ -175,13 +175,17 @@ impl Bench {
             })
             .collect();
         if results.iter().any(Option::is_some) {
-            self.report.borrow_mut().sections.push(Section {
-                title: title.to_owned(),
-                method: method.to_owned(),
-                measurements: results.iter().flatten().cloned().collect(),
-            });
+            self.add_section(title, method, results.iter().flatten().cloned().collect());
         }
         interrupt::check().map(|()| results)
+    }
+
+    pub fn add_section(&self, title: &str, method: &str, measurements: Vec<Measurement>) {
+        self.report.borrow_mut().sections.push(Section {
+            title: title.to_owned(),
+            method: method.to_owned(),
+            measurements,
+        });
     }
 
     fn can_run(&self, case: &Case) -> bool {

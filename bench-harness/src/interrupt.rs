@@ -2,6 +2,7 @@
 //! groups and what has been measured is still reported. A second one ends the process at once.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 use std::{process, thread};
 
 use anyhow::{Result, ensure};
@@ -25,5 +26,14 @@ pub(crate) fn watch() -> Result<()> {
 
 pub(crate) fn check() -> Result<()> {
     ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+    Ok(())
+}
+
+/// Fails as soon as the harness is interrupted.
+pub(crate) fn sleep_until(end: Instant) -> Result<()> {
+    while let Some(left) = end.checked_duration_since(Instant::now()) {
+        check()?;
+        thread::sleep(left.min(Duration::from_millis(50)));
+    }
     Ok(())
 }

@@ -3,6 +3,7 @@
 
 mod bench;
 mod capacity;
+mod cluster;
 mod input;
 mod interrupt;
 mod remote;

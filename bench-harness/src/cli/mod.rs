@@ -10,7 +10,7 @@ use clap::Parser;
 
 use crate::remote::SinkArgs;
 use crate::report::Rerender;
-use crate::{contender, simulate, targets};
+use crate::{cluster, contender, simulate, targets};
 
 #[derive(Parser)]
 #[command(name = "mcrelay-bench", version, about, long_about = None)]
@@ -23,6 +23,9 @@ enum Command {
     Compare(compare::Args),
     /// Measure mcrelay against each of its performance targets (needs root)
     Targets(targets::Args),
+    /// Run three sites as one relay on etcd, and check or measure them (needs root)
+    #[command(subcommand)]
+    Cluster(cluster::Command),
     /// Compare the off-network approaches on a virtual clock; exits non-zero if a run did not settle
     Simulate(simulate::Args),
     /// Be the receivers for one `run` or `capacity` on another host
@@ -40,6 +43,7 @@ pub fn main() -> ExitCode {
         Command::Capacity(args) => args.find_capacity(),
         Command::Compare(args) => args.run(),
         Command::Targets(args) => args.run(),
+        Command::Cluster(command) => command.run(),
         Command::Simulate(args) => args.run(),
         Command::Sink(args) => args.run().map(|()| ExitCode::SUCCESS),
         Command::Report(args) => args.run().map(|()| ExitCode::SUCCESS),

@@ -16,7 +16,7 @@ use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-use crate::rig::{Rig, cores, tool};
+use crate::rig::{Namespace, Rig, cores, tool};
 
 /// No trial is this long.
 const LIFETIME: Duration = Duration::from_secs(25 * 60 * 60);
@@ -37,47 +37,8 @@ impl Launcher<'_> {
         arguments: impl IntoIterator<Item: AsRef<OsStr>>,
         input: &str,
     ) -> Result<Process> {
-        // Files without names leave nothing on disk and, unlike pipes, never stall the child.
-        let (mut stdin, log) = (tempfile::tempfile()?, tempfile::tempfile()?);
-        stdin.write_all(input.as_bytes())?;
-        stdin.rewind()?;
-        let mut command = Command::new(self.harness);
-        command
-            .args(["internal-launch", &std::process::id().to_string(), "--"])
-            .arg(program)
-            .args(arguments)
-            .env("LC_ALL", "C")
-            .env_remove("GST_DEBUG")
-            // Ctrl-C is for the harness, which would otherwise take it for a relay's failure.
-            .process_group(0)
-            .stdin(stdin)
-            .stdout(log.try_clone()?)
-            .stderr(log.try_clone()?);
-
-        let (started, start) = mpsc::channel();
-        let (stop, stopped) = mpsc::channel();
-        let cores = self.cores.clone();
-        // The kernel kills the child when the thread that started it ends, so it gets its own.
-        let keep = move || match cores::pin(&cores).and_then(|()| Ok(command.spawn()?)) {
-            Ok(mut child) => {
-                let _ = started.send(Ok(child.id()));
-                let _ = stopped.recv_timeout(LIFETIME);
-                let _ = child.kill();
-                // Until it is reaped, its id cannot pass to another process.
-                let _ = stopped.recv();
-                let _ = child.wait();
-            }
-            Err(error) => drop(started.send(Err(error))),
-        };
-        let keeper = self.rig.on_relay_side(|| thread::spawn(keep));
-        let name = program.display().to_string();
-        Ok(Process {
-            id: (start.recv()?).with_context(|| format!("cannot start {name}"))?,
-            name,
-            log,
-            directory: None,
-            keeper: Some((stop, keeper)),
-        })
+        let side = self.rig.relay_side();
+        Process::spawn(self.harness, side, &self.cores, program, arguments, input)
     }
 }
 
@@ -92,6 +53,58 @@ pub(crate) struct Process {
 }
 
 impl Process {
+    /// As [`Launcher::spawn`], in any namespace.
+    pub fn spawn(
+        harness: &Path,
+        side: &Namespace,
+        cores: &[usize],
+        program: &Path,
+        arguments: impl IntoIterator<Item: AsRef<OsStr>>,
+        input: &str,
+    ) -> Result<Self> {
+        // Files without names leave nothing on disk and, unlike pipes, never stall the child.
+        let (mut stdin, log) = (tempfile::tempfile()?, tempfile::tempfile()?);
+        stdin.write_all(input.as_bytes())?;
+        stdin.rewind()?;
+        let mut command = Command::new(harness);
+        command
+            .args(["internal-launch", &std::process::id().to_string(), "--"])
+            .arg(program)
+            .args(arguments)
+            .env("LC_ALL", "C")
+            .env_remove("GST_DEBUG")
+            // Ctrl-C is for the harness, which would otherwise take it for a relay's failure.
+            .process_group(0)
+            .stdin(stdin)
+            .stdout(log.try_clone()?)
+            .stderr(log.try_clone()?);
+
+        let (started, start) = mpsc::channel();
+        let (stop, stopped) = mpsc::channel();
+        let cores = cores.to_vec();
+        // The kernel kills the child when the thread that started it ends, so it gets its own.
+        let keep = move || match cores::pin(&cores).and_then(|()| Ok(command.spawn()?)) {
+            Ok(mut child) => {
+                let _ = started.send(Ok(child.id()));
+                let _ = stopped.recv_timeout(LIFETIME);
+                let _ = child.kill();
+                // Until it is reaped, its id cannot pass to another process.
+                let _ = stopped.recv();
+                let _ = child.wait();
+            }
+            Err(error) => drop(started.send(Err(error))),
+        };
+        let keeper = side.within(|| thread::spawn(keep));
+        let name = program.display().to_string();
+        Ok(Self {
+            id: (start.recv()?).with_context(|| format!("cannot start {name}"))?,
+            name,
+            log,
+            directory: None,
+            keeper: Some((stop, keeper)),
+        })
+    }
+
     /// All that it has written so far.
     pub fn log(&self) -> Result<String> {
         // Opened afresh, since the child writes at the offset of our descriptor.

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::studio::{FFMPEG, Studio, checksums, wait_for};
+use super::studio::Studio;
+use super::tools::{checksums, wait_for};
 use crate::contender::process::Process;
 
 /// The camera outlasts any wait for a picture.
@@ -32,13 +33,13 @@ impl Studio<'_> {
     /// Joins `receivers` listening ffmpeg processes, spread evenly over one keyframe interval.
     /// Fails if a first picture is not one of the source's.
     pub fn join_late(&self, keyframe_interval: Duration, receivers: u32) -> Result<Vec<Join>> {
-        let source = self.film(keyframe_interval, keyframe_interval)?;
+        let source = self.tools.film(keyframe_interval, keyframe_interval)?;
         let mut viewers = Vec::new();
         for index in 0..receivers {
             let address = self.address(index as usize);
             viewers.push(Viewer {
                 address,
-                decoder: self.first_picture_at(address)?,
+                decoder: self.tools.decode(address, 1)?,
                 due: keyframe_interval * (2 * index + 1) / (2 * receivers),
                 joined: None,
                 outcome: None,
@@ -61,20 +62,6 @@ impl Studio<'_> {
             Ok(viewers.iter().all(|viewer| viewer.outcome.is_some()))
         })?;
         Ok(viewers.iter().filter_map(|viewer| viewer.outcome).collect())
-    }
-
-    fn first_picture_at(&self, address: SocketAddr) -> Result<Process> {
-        let (ip, port) = (address.ip(), address.port());
-        let sdp = format!(
-            "v=0\nc=IN IP4 {ip}\nm=video {port} RTP/AVP 96\na=rtpmap:96 H264/90000\n\
-             a=fmtp:96 packetization-mode=1\n"
-        );
-        let command = format!(
-            "{FFMPEG} -protocol_whitelist file,udp,rtp -localaddr {ip} -listen_timeout 60 \
-             -probesize 32 -threads 1 -f sdp -i /dev/stdin \
-             -fps_mode passthrough -frames:v 1 -flush_packets 1 -f framemd5 -"
-        );
-        self.listen(&command, &sdp, address)
     }
 }
 

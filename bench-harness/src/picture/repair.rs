@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 
 use super::lossy_link::{LossyLink, rtcp_of};
-use super::studio::{Studio, checksums, frames, wait_for};
+use super::studio::Studio;
+use super::tools::{checksums, frames, wait_for};
 use crate::contender::process::Process;
 
 /// The share of the downlink's packets that is lost.
@@ -33,11 +34,13 @@ pub struct Viewing {
 impl Studio<'_> {
     /// Shows a film of `length` to GStreamer, whose jitter buffer waits `latency` for a packet.
     pub fn view_with_loss(&self, length: Duration, latency: Duration) -> Result<Viewing> {
-        let source = self.film(length + TAIL, KEYFRAME_INTERVAL)?;
+        let source = self.tools.film(length + TAIL, KEYFRAME_INTERVAL)?;
         let (judged, tail) = source.split_at(frames(length));
         let (member, screen) = (self.address(0), self.address(1));
         let link = LossyLink::bind(member, self.relay.ingress(0), screen)?;
-        let decoder = self.listen(&pipeline(screen, member, latency), "", screen)?;
+        let decoder = self
+            .tools
+            .listen(&pipeline(screen, member, latency), "", screen)?;
         self.join(member)?;
 
         let stop = AtomicBool::new(false);

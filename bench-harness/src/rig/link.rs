@@ -41,13 +41,15 @@ pub(super) fn connect(relay: &Namespace, members: &Namespace, offload: bool) -> 
              add rule netdev bench far ip daddr {COUNTED}/14 counter name replicas drop"
         ))
     })?;
-    for (side, device) in [(relay, "near"), (members, "far")] {
-        wait_for("the link to come up", || {
-            let state = side.within(|| run(&format!("ip link show {device}")))?;
-            Ok(state.contains("state UP").then_some(()))
-        })?;
-    }
-    Ok(())
+    wait_until_up(relay, "near")?;
+    wait_until_up(members, "far")
+}
+
+pub(super) fn wait_until_up(side: &Namespace, device: &str) -> Result<()> {
+    wait_for("the link to come up", || {
+        let state = side.within(|| run(&format!("ip link show {device}")))?;
+        Ok(state.contains("state UP").then_some(()))
+    })
 }
 
 /// The one neighbour is permanent, so that no packet ever waits for ARP.

@@ -3,6 +3,7 @@
 pub mod cores;
 mod link;
 mod namespace;
+pub(crate) mod sites;
 pub(crate) mod tool;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
@@ -74,17 +75,7 @@ impl Rig {
         let (mut relay_side, mut member_side) = <(Namespace, Namespace)>::default();
         if kind != RigKind::Loopback {
             (relay_side, member_side) = (Namespace::create()?, Namespace::create()?);
-            for (program, package) in [
-                ("ip", "iproute2"),
-                ("ethtool", "ethtool"),
-                ("nft", "nftables"),
-            ] {
-                ensure!(
-                    tool::find(program).is_some(),
-                    "the {} rig needs {program}: apt-get install {package}",
-                    kind.label()
-                );
-            }
+            require_network_tools(kind.label())?;
             link::connect(&relay_side, &member_side, kind == RigKind::Offload)
                 .with_context(|| format!("cannot build the {} rig", kind.label()))?;
         }
@@ -143,6 +134,20 @@ impl Rig {
         let has_counter = self.kind != RigKind::Loopback;
         (has_counter.then(|| link::counted(&self.member_side))).transpose()
     }
+}
+
+fn require_network_tools(rig: &str) -> Result<()> {
+    for (program, package) in [
+        ("ip", "iproute2"),
+        ("ethtool", "ethtool"),
+        ("nft", "nftables"),
+    ] {
+        ensure!(
+            tool::find(program).is_some(),
+            "the {rig} rig needs {program}: apt-get install {package}"
+        );
+    }
+    Ok(())
 }
 
 /// Below the ephemeral ports, and even, since RTCP takes the port above.

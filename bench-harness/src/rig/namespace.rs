@@ -16,7 +16,7 @@ impl Namespace {
     pub(super) fn create() -> Result<Self> {
         let home = current()?;
         unshare(CloneFlags::CLONE_NEWNET).context(
-            "the link and offload rigs make network namespaces, which needs root (in a container, \
+            "this rig makes network namespaces, which needs root (in a container, \
              CAP_SYS_ADMIN and CAP_NET_ADMIN); the loopback rig needs neither",
         )?;
         let _back = ReturnTo(home);

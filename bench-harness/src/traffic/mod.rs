@@ -3,6 +3,7 @@
 //! Each is built from a serialisable plan and returns a serialisable result. They share nothing but
 //! a [`Load`] and a start time, from which both work out every packet and when it is due.
 
+pub(crate) mod arrivals;
 mod generator;
 mod latency;
 mod load;

@@ -2,26 +2,19 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::net::UdpSocket;
-use std::os::fd::AsRawFd;
 use std::thread;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result};
-use nix::errno::Errno;
+use anyhow::Result;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt,
-};
-use nix::sys::time::TimeSpec;
 use serde::{Deserialize, Serialize};
 
+use super::arrivals::{self, BATCH, Batch};
 use super::tally::Tally;
 use super::{CoreShare, Load, Received, Witness};
 
-const BATCH: usize = 64;
-const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 /// The kernel stamps each arrival, so the sink can sleep between sweeps. Waiting on the sockets
 /// instead would charge the relay for waking it.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(5);
@@ -49,12 +42,7 @@ impl Sink {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let mut sockets = Vec::new();
         for (index, Witness { address, .. }) in (0..).zip(&plan.witnesses) {
-            let socket = UdpSocket::bind(address)
-                .with_context(|| format!("cannot open the receiver at {address}"))?;
-            setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
-            // Only a privileged process may pass net.core.rmem_max.
-            setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER_BYTES)
-                .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &RECEIVE_BUFFER_BYTES))?;
+            let socket = arrivals::bind(*address)?;
             epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, index))?;
             sockets.push(socket);
         }
@@ -74,11 +62,8 @@ impl Sink {
     pub fn run(mut self, start: SystemTime, mut done: impl FnMut(u64) -> bool) -> Result<Received> {
         let share = CoreShare::start()?;
         let mut events = vec![EpollEvent::empty(); self.sockets.len().max(1)];
-        let mut batch = Batch {
-            headers: MultiHeaders::preallocate(BATCH, Some(nix::cmsg_space!(TimeSpec))),
-            // One byte more, so that a packet that has grown cannot be cut back to look right.
-            buffers: vec![vec![0; self.packet_bytes + 1]; BATCH],
-        };
+        // One byte more, so that a packet that has grown cannot be cut back to look right.
+        let mut batch = Batch::new(self.packet_bytes + 1);
         let mut last_sweep = false;
         while !last_sweep {
             thread::sleep(SWEEP_INTERVAL);
@@ -86,7 +71,7 @@ impl Sink {
             let ready = self.epoll.wait(&mut events, EpollTimeout::ZERO)?;
             for witness in events[..ready].iter().map(|event| event.data() as usize) {
                 for _ in 0..BATCHES_PER_SWEEP {
-                    let count = batch.receive(&self.sockets[witness], |packet, arrival| {
+                    let count = batch.receive(&self.sockets[witness], |packet, _, arrival| {
                         let since_start = arrival.duration_since(start).unwrap_or_default();
                         self.tally.note(witness, packet, since_start);
                     })?;
@@ -120,38 +105,5 @@ impl Sink {
             }
         }
         Ok(drops)
-    }
-}
-
-struct Batch {
-    headers: MultiHeaders<()>,
-    buffers: Vec<Vec<u8>>,
-}
-
-impl Batch {
-    /// Hands over the packets that are waiting, with their times of arrival, and counts them.
-    fn receive(
-        &mut self,
-        socket: &UdpSocket,
-        mut each: impl FnMut(&[u8], SystemTime),
-    ) -> Result<usize> {
-        let mut slices: Vec<_> = (self.buffers.iter_mut())
-            .map(|buffer| [IoSliceMut::new(buffer)])
-            .collect();
-        let (socket, flags) = (socket.as_raw_fd(), MsgFlags::MSG_DONTWAIT);
-        let messages = match recvmmsg(socket, &mut self.headers, &mut slices, flags, None) {
-            Err(Errno::EAGAIN) => return Ok(0),
-            messages => messages.context("cannot receive at a witness")?,
-        };
-        let mut count = 0;
-        for message in messages {
-            let Some(ControlMessageOwned::ScmTimestampns(time)) = message.cmsgs()?.next() else {
-                anyhow::bail!("the kernel gave a packet no receive timestamp");
-            };
-            let arrival = SystemTime::UNIX_EPOCH + Duration::from(time);
-            each(message.iovs().next().unwrap_or_default(), arrival);
-            count += 1;
-        }
-        Ok(count)
     }
 }
