@@ -13,9 +13,11 @@ use super::actor::Peer;
 use super::auth::{self, Caller};
 use super::extract::BodyTimeout;
 use super::rate::{Buckets, ClientAddress};
+use super::server::Activity;
 use super::{Problem, browser};
 use crate::config::{ApiRules, Fault, MemberId};
 use crate::control::Node;
+use crate::control::cluster::mesh::{PassedOn, Principal};
 
 /// Whose allowance a request uses. Nobody can use up that of a token without having the token,
 /// even from behind the same proxy.
@@ -68,12 +70,16 @@ impl Guard {
 
     async fn answer(&self, mut request: Request, next: Next) -> Response {
         let rules = self.access.rules();
+        let body_timeout = BodyTimeout(rules.settings.body_timeout);
+        request.extensions_mut().insert(body_timeout);
+        if request.extensions().get::<PassedOn>().is_some() {
+            return next.run(vouched_for(request)).await;
+        }
         if let Err((reason, problem)) = browser::check(&rules, &request) {
             self.access.count(reason);
             return problem.into_response();
         }
         let extensions = request.extensions_mut();
-        extensions.insert(BodyTimeout(rules.settings.body_timeout));
         let Peer(peer) = *extensions.get().expect("the server notes the address");
         let address = ClientAddress::from(peer.ip());
         let pass = match auth::identify(&self.node, &rules, &request) {
@@ -83,6 +89,14 @@ impl Guard {
                 return refusal.unwrap_or_else(|| failure.into_response());
             }
         };
+        if let Some(caller) = pass.caller().filter(|_| self.node.cluster().is_some()) {
+            let user = match caller {
+                Caller::Operator => None,
+                Caller::User(user) => Some(user),
+            };
+            let address = peer;
+            request.extensions_mut().insert(Principal { user, address });
+        }
         match self.limit_requests(&rules, address, pass.caller()) {
             Some(refusal) => refusal,
             None => (pass.admit(&self.node, &self.access, rules, request, next)).await,
@@ -122,6 +136,17 @@ impl Guard {
         // Each further guess costs a connection.
         Some(([(header::CONNECTION, "close")], refusal).into_response())
     }
+}
+
+/// The node that took the request has made all these checks, by its own token and limits.
+fn vouched_for(mut request: Request) -> Request {
+    let extensions = request.extensions_mut();
+    if let Some(Principal { user, address }) = extensions.get().cloned() {
+        extensions.insert(user.map_or(Caller::Operator, Caller::User));
+        extensions.insert(Peer(address));
+        extensions.insert(Activity::unwatched());
+    }
+    request
 }
 
 fn too_many(fault: Fault, wait: Duration) -> Response {

@@ -5,6 +5,7 @@ mod actor;
 mod auth;
 mod browser;
 mod call;
+mod cluster;
 mod data;
 mod direct;
 mod drain;
@@ -118,6 +119,10 @@ pub(crate) fn router(node: Arc<Node>, access: Access) -> Router {
         .merge(page::routes())
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
+        .layer(middleware::from_fn_with_state(
+            node.clone(),
+            cluster::settle,
+        ))
         .layer(middleware::from_fn(actor::name))
         .layer(Extension(openapi::finish(description)))
         .layer(Extension(access.clone()))

@@ -61,6 +61,14 @@ pub(super) struct Activity {
 }
 
 impl Activity {
+    /// For a request that came over none of the API's connections.
+    pub fn unwatched() -> Self {
+        Self {
+            started: Instant::now(),
+            last_used: Arc::default(),
+        }
+    }
+
     fn touch(&self) {
         self.last_used.store(micros_since(self.started), Relaxed);
     }

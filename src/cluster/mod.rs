@@ -1,5 +1,6 @@
 //! What the nodes of a cluster talk through, and what they know of one another.
 
+pub(crate) mod link;
 mod map;
 mod secret;
 

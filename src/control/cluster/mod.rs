@@ -16,6 +16,7 @@ pub(crate) struct Cluster {
     pub secret: Secret,
     /// The secret comes from a file, so what it seals cannot be read with etcd alone.
     pub is_secret_private: bool,
+    pub listener: Arc<std::net::TcpListener>,
     pub membership: membership::Membership,
     pub catalogue: catalogue::Catalogue,
     pub mesh: mesh::Mesh,
