@@ -25,6 +25,7 @@ const RTCP_RATE: u16 = 500;
 /// The least time between two notices of refused packets: from one address, and from any.
 const REPEAT_GAP: Duration = Duration::from_millis(500);
 const REFUSAL_GAP: Duration = Duration::from_millis(2);
+const SLOT_SECONDS: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
@@ -125,7 +126,7 @@ pub(super) struct Notifier {
     next_refusal: Time,
     /// When the addresses with each hash may be reported again.
     next_repeat: Box<[Time]>,
-    hasher: foldhash::fast::RandomState,
+    hasher: foldhash::quality::RandomState,
 }
 
 impl Notifier {
@@ -219,11 +220,16 @@ impl Notifier {
         if now < self.next_refusal {
             return;
         }
-        let slot = self.hasher.hash_one(from) as usize % self.next_repeat.len();
+        let slot = self.slot(from, now) % self.next_repeat.len();
         if now >= self.next_repeat[slot] && self.send_if_idle(notice) {
             self.next_repeat[slot] = now + REPEAT_GAP;
             self.next_refusal = now + REFUSAL_GAP;
         }
+    }
+
+    /// Changes every few seconds, so that no address is for ever in the shadow of another.
+    fn slot(&self, from: SocketAddr, now: Time) -> usize {
+        self.hasher.hash_one((from, now.second() / SLOT_SECONDS)) as usize
     }
 
     /// Wakes the control plane, once for all that was sent since the last call.
@@ -231,5 +237,26 @@ impl Notifier {
         if std::mem::take(&mut self.unannounced) {
             self.notices.doorbell.ring();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn every_refused_sender_is_reported_in_time() {
+        let notices = Arc::new(Notices::new().unwrap());
+        let mut notifier = Notifier::new(notices.clone(), WorkerId(0));
+        let (mut now, mut reported) = (Time::default(), BTreeSet::new());
+        for port in (0..200).cycle().take(20_000) {
+            let (from, kind) = (([127, 0, 0, 1], port).into(), MediaKind::Video);
+            now = now + Duration::from_millis(3);
+            notifier.send_refusal(from, Notice::NotGranted { from, kind }, now);
+            reported.extend(notices.queue.pop().map(|_| port));
+        }
+        assert_eq!(reported.len(), 200);
     }
 }
