@@ -188,6 +188,15 @@ impl Group {
         sites.server(place(&self.members, member).ok()?)
     }
 
+    /// The members that this node serves, each with its place.
+    pub(super) fn served(&self) -> impl Iterator<Item = (usize, &Member)> {
+        (self.members.iter().enumerate()).filter(|(place, _)| self.is_served(*place))
+    }
+
+    fn is_served(&self, place: usize) -> bool {
+        (self.sites.as_ref()).is_none_or(|sites| sites.server(place).is_none())
+    }
+
     pub(super) fn tag_of(&self, grant: GrantId) -> Option<StreamTag> {
         self.grants.iter().find(|it| it.id == grant)?.tag
     }
@@ -245,7 +254,7 @@ impl Group {
 
     fn policy_at(&self, place: usize) -> MemberPolicy {
         let mut policy = member_policy(&self.members[place]);
-        if (self.sites.as_ref()).is_some_and(|sites| sites.server(place).is_some()) {
+        if !self.is_served(place) {
             policy.location = Location::Elsewhere;
         }
         policy

@@ -52,6 +52,10 @@ impl Sites {
         Some(&self.far[usize::from((*self.servers.get(member)?)?)])
     }
 
+    pub fn named(&self, name: &str) -> Option<&FarSite> {
+        self.far.iter().find(|site| site.name.as_str() == name)
+    }
+
     /// The nodes as the workers see them: one more receiver each.
     pub fn trunks(&self) -> impl Iterator<Item = MemberPolicy> {
         let addresses = self.far.iter().filter_map(|site| site.addresses);

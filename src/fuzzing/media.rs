@@ -1,4 +1,4 @@
-//! RTP, RTCP, H.264, H.265 and SRTCP.
+//! RTP, RTCP, H.264, H.265, SRTCP and trunk packets.
 
 use std::time::{Duration, Instant};
 
@@ -7,7 +7,7 @@ use crate::cli::client::splice::Splice;
 use crate::wire::rtcp::feedback::{self, Message};
 use crate::wire::rtp::{self, Header};
 use crate::wire::srtcp::{Cipher, MASTER_LEN, Rejection, ReplayWindow};
-use crate::wire::{MediaKind, Ssrc, h264, nal, rtcp};
+use crate::wire::{MediaKind, Ssrc, h264, nal, rtcp, trunk};
 
 pub const MEDIA: Target = Target {
     run: |input| run_one_of(PARSERS, input),
@@ -43,6 +43,10 @@ const PARSERS: &[Parser] = &[
     Parser {
         run: splice,
         seeds: || vec![in_chunks(&[rtp_seeds(), rtcp_seeds()].concat())],
+    },
+    Parser {
+        run: trunk_packet,
+        seeds: trunk_seeds,
     },
 ];
 
@@ -137,6 +141,43 @@ fn cipher() -> &'static Cipher {
 fn srtcp_packet(packet: &[u8]) {
     if let Ok(plain) = cipher().unprotect(packet, &mut ReplayWindow::default()) {
         assert!(rtcp_seeds().contains(&plain), "a forgery passes");
+    }
+}
+
+fn trunk_key() -> trunk::Key {
+    trunk::Key::new(&[7; 32])
+}
+
+fn trunk_seeds() -> Vec<Vec<u8>> {
+    let (key, rtcp) = (trunk_key(), &rtcp_seeds()[0]);
+    let cargoes = [
+        (trunk::Cargo::Rtp, rtp_seeds().remove(0)),
+        (
+            trunk::Cargo::Feedback,
+            trunk::Feedback { node: "b", rtcp }.to_bytes(),
+        ),
+    ];
+    let sealed = |(cargo, packet): (_, Vec<u8>)| {
+        let (kind, tag) = (MediaKind::Video, key.tag("g", "m", "a"));
+        [
+            &key.seal(trunk::Header { cargo, kind, tag }, &packet),
+            &packet[..],
+        ]
+        .concat()
+    };
+    cargoes.map(sealed).into()
+}
+
+fn trunk_packet(datagram: &[u8]) {
+    if trunk_key().open(datagram).is_ok() {
+        assert!(
+            trunk_seeds().iter().any(|seed| seed == datagram),
+            "a forgery passes"
+        );
+    }
+    let packet = datagram.get(trunk::HEADER_LEN..).unwrap_or_default();
+    if let Some(feedback) = trunk::Feedback::parse(packet) {
+        assert_eq!(feedback.to_bytes(), packet);
     }
 }
 

@@ -30,7 +30,7 @@ use super::{Rtcp, WorkerId};
 use crate::policy::{GrantId, Table};
 use crate::sys::inventory::Inventory;
 use crate::sys::{self, BufferPool, Engine, Mmsg, Ring};
-use crate::wire::MediaKind;
+use crate::wire::{MediaKind, trunk};
 
 /// The longest wait for the workers to pause. Those that have paused relay nothing meanwhile.
 const PAUSE_PATIENCE: Duration = Duration::from_secs(2);
@@ -77,6 +77,7 @@ impl StartError {
 /// The running workers. Dropping this stops them.
 pub struct Workers {
     handles: Vec<Handle>,
+    table: Arc<Table>,
     notices: Arc<Notices>,
     reserve: Arc<Reserve>,
     /// Each worker's. The first one's receiving sockets also carry the control plane's RTCP.
@@ -159,6 +160,7 @@ impl Workers {
         };
         let workers = Self {
             handles,
+            table: crew.table,
             clock: crew.clock,
             notices: crew.notices,
             reserve: crew.reserve,
@@ -292,6 +294,14 @@ impl Workers {
                 let socket = &ports.sockets[ports.port(socket).receiving];
                 sys::single::send(socket, packet, to, source).is_ok()
             })
+    }
+
+    /// Sends a packet of the control plane's to another node, and tells whether it went.
+    pub fn send_trunked(&self, header: trunk::Header, to: SocketAddr, packet: &[u8]) -> bool {
+        self.table.trunk_key().is_some_and(|key| {
+            let datagram = [&key.seal(header, packet), packet].concat();
+            self.send_rtcp(header.kind, to, true, None, &datagram)
+        })
     }
 
     /// Has a stream's worker send these packets again, numbered as the receiver at `to` saw them.

@@ -1,6 +1,7 @@
 //! Why a member sees nothing: follows each stream from its transmitter to that member, through the
 //! same state that decides what the workers do.
 
+mod cluster;
 mod wording;
 
 use std::collections::HashSet;
@@ -27,7 +28,8 @@ const UNSENT_MEMORY_S: u32 = 3;
 const NOTABLE_LOSS: f32 = 0.02;
 
 impl Node {
-    /// At least one finding, the gravest first.
+    /// At least one finding, the gravest first. For a member that another node serves, only what
+    /// goes wrong on this one.
     pub fn explain(
         &self,
         group: &GroupId,
@@ -48,11 +50,15 @@ impl Node {
             registry: &registry,
             evidence: &registry.around.evidence,
             workers: self.workers(),
+            cluster: self.cluster(),
             group,
             member,
             now,
         };
-        let mut findings = inquiry.findings();
+        let mut findings = match group.far_site(&member.id) {
+            Some(site) => inquiry.upstream_findings(site),
+            None => inquiry.findings(),
+        };
         findings.sort_by_key(|finding| finding.effect);
         Ok(findings)
     }
@@ -62,6 +68,7 @@ struct Inquiry<'a> {
     registry: &'a Registry,
     evidence: &'a Evidence,
     workers: &'a Workers,
+    cluster: Option<&'a super::cluster::Cluster>,
     group: &'a Group,
     member: &'a Member,
     now: Instant,
@@ -92,12 +99,7 @@ impl<'a> Inquiry<'a> {
         if !is_told && !self.workers.all_running() {
             findings.insert(0, Cause::WorkerStopped.into());
         }
-        // Beside a stream that gets through, one without a grant is the arbiter doing its job.
-        let effect = if is_sent {
-            Effect::Informs
-        } else {
-            Effect::Blocks
-        };
+        let effect = ungranted_effect(is_sent);
         findings.extend(
             self.ungranted_senders()
                 .into_iter()
@@ -145,13 +147,7 @@ impl<'a> Inquiry<'a> {
             let featured = self.grants().find(|(_, grant)| is_featured(*grant));
             return Err(Cause::NotFeatured(featured.map(|(id, _)| id)));
         }
-        let video = self.uplink(transmitter, grant)?;
-        if !self.workers.is_running(video.worker) {
-            return Err(Cause::WorkerStopped);
-        }
-        if let Some(throttle) = self.registry.around.throttles.of(grant, self.now) {
-            return Err(Cause::Throttled(throttle));
-        }
+        let video = self.admitted(transmitter, grant)?;
         if Source::from(video.from) == member.video.into() {
             return Err(Cause::SameAddress(member.video));
         }
@@ -168,6 +164,18 @@ impl<'a> Inquiry<'a> {
         let is_read = group.settings.media == Media::Clear && self.registry.cache_bytes > 0;
         causes.extend((is_read && !video.has_keyframe).then_some(Cause::NoKeyframe));
         Ok(causes)
+    }
+
+    /// The transmitter's video if this node's workers pass it on, or else why they do not.
+    fn admitted(&self, transmitter: &MemberId, grant: GrantId) -> Result<Video, Cause<'a>> {
+        let video = self.uplink(transmitter, grant)?;
+        if !self.workers.is_running(video.worker) {
+            return Err(Cause::WorkerStopped);
+        }
+        match self.registry.around.throttles.of(grant, self.now) {
+            Some(throttle) => Err(Cause::Throttled(throttle)),
+            None => Ok(video),
+        }
     }
 
     fn route(&self, grant: GrantId) -> Option<&Route> {
@@ -191,6 +199,9 @@ impl<'a> Inquiry<'a> {
             },
             None => None,
         };
+        if let Some(site) = self.group.far_site(transmitter) {
+            return Err(self.silent_trunk(site));
+        }
         let sender = self.group.member(transmitter).ok();
         let sender = sender.filter(|_| self.group.grant_of(transmitter) == Some(grant));
         if let Some(cause) = sender.and_then(|sender| self.misdirected(sender, video)) {
@@ -234,7 +245,11 @@ impl<'a> Inquiry<'a> {
     fn unsent(&self) -> Option<Unsent> {
         let (to, mut last) = (self.member.video, None);
         (self.registry.writer.table()).with_peer(to, |peer| last = peer.last_unsent());
-        let (why, second) = last?;
+        self.recent(last)
+    }
+
+    fn recent(&self, unsent: Option<(Unsent, u32)>) -> Option<Unsent> {
+        let (why, second) = unsent?;
         (self.workers.second() <= second + UNSENT_MEMORY_S).then_some(why)
     }
 
@@ -257,8 +272,8 @@ impl<'a> Inquiry<'a> {
             return Vec::new();
         }
         // What comes from no member's own port is that of a member who may use any.
-        let members = self.group.members();
-        let named: HashSet<_> = members.iter().map(video_source).collect();
+        let members = || self.group.served().map(|(_, member)| member);
+        let named: HashSet<_> = members().map(video_source).collect();
         let unnamed = sources.difference(&named);
         let hosts: Vec<_> = unnamed
             .map(|&source| Source {
@@ -268,7 +283,7 @@ impl<'a> Inquiry<'a> {
             .collect();
         sources.extend(hosts);
         let call = &self.group.call;
-        let senders = members.iter().filter(|sender| {
+        let senders = members().filter(|sender| {
             sources.contains(&video_source(sender))
                 && sender.id != self.member.id
                 && call.stream_of(&sender.id).is_none()
@@ -303,6 +318,14 @@ impl<'a> Inquiry<'a> {
             waiting: waiting.collect(),
             latest,
         }
+    }
+}
+
+/// Beside a stream that gets through, one without a grant is the arbiter doing its job.
+fn ungranted_effect(is_sent: bool) -> Effect {
+    match is_sent {
+        true => Effect::Informs,
+        false => Effect::Blocks,
     }
 }
 

@@ -3,31 +3,31 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::call::{EndCause, RejectCause};
-use crate::config::MemberId;
+use crate::config::{MemberId, NodeName};
 use crate::control::evidence::Decision;
 use crate::media::Throttle;
 use crate::policy::Source;
 use crate::wire::Ssrc;
 
 /// One thing that bears on what a member sees.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Finding {
     pub code: Code,
     pub effect: Effect,
     /// Whose stream it is about, if it is about one.
     #[serde(skip_serializing_if = "Option::is_none")]
-    transmitter: Option<MemberId>,
+    pub(super) transmitter: Option<MemberId>,
     /// For people: the wording may change.
     cause: String,
     fix: String,
 }
 
 /// What a finding means for the picture.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, ToSchema)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[schema(as = FindingEffect)]
 pub(crate) enum Effect {
@@ -37,7 +37,7 @@ pub(crate) enum Effect {
 }
 
 /// The lasting name of a cause. More may be added.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[schema(as = FindingCode)]
 pub(crate) enum Code {
@@ -53,6 +53,9 @@ pub(crate) enum Code {
     NotFeatured,
     NoPackets,
     StreamStopped,
+    NodeUnreachable,
+    LinkDown,
+    TrunkSilent,
     SourceMismatch,
     WrongSsrc,
     SameAddress,
@@ -91,6 +94,9 @@ pub(super) enum Cause<'a> {
         to: &'a [SocketAddr],
     },
     StreamStopped(Duration),
+    NodeUnreachable(&'a NodeName),
+    LinkDown(&'a NodeName),
+    TrunkSilent(&'a NodeName),
     SourceMismatch {
         expected: Source,
         seen: SocketAddr,
@@ -229,6 +235,21 @@ impl Cause<'_> {
                 Code::StreamStopped,
                 format!("{who} holds a grant, but its video stopped {} s ago.", quiet.as_secs()),
                 "Check its camera and its uplink, or revoke it so that another can transmit.".into(),
+            ),
+            Self::NodeUnreachable(node) => (
+                Code::NodeUnreachable,
+                format!("It is served by node {node}, which does not answer this one, so what reaches it is not known here."),
+                format!("Ask node {node} itself, and see `mcrelay ctl cluster`. If that node has failed, another takes its members over."),
+            ),
+            Self::LinkDown(node) => (
+                Code::LinkDown,
+                format!("{who} is served by node {node}. The link to that node is down, and no video comes from it."),
+                format!("Check that node {node} runs, and the network between the sites."),
+            ),
+            Self::TrunkSilent(node) => (
+                Code::TrunkSilent,
+                format!("{who} is served by node {node}, and none of its video comes from there."),
+                format!("Check that UDP passes from the video port of node {node} to that of this member's node, fragments included."),
             ),
             Self::SourceMismatch { expected, seen } => (
                 Code::SourceMismatch,

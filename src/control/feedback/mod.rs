@@ -4,9 +4,10 @@ mod counts;
 mod links;
 mod receive;
 mod seats;
+mod trunks;
 mod uplinks;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
@@ -18,10 +19,11 @@ use self::seats::Seats;
 use self::uplinks::{ReturnPath, UplinkId, Uplinks};
 use super::Group;
 use crate::call::feedback::{Budget, KeyframeRequests, LinkQuality, Repairs};
-use crate::config::{GroupId, Media, MemberId};
+use crate::config::{GroupId, Media, MemberId, NodeName};
 use crate::media::{Notice, WorkerId, Workers};
 use crate::policy::GrantId;
 use crate::wire::rtcp::feedback;
+use crate::wire::trunk::{self, StreamTag};
 use crate::wire::{MediaKind, Ssrc};
 
 type Groups = BTreeMap<GroupId, Box<Group>>;
@@ -29,6 +31,8 @@ type Groups = BTreeMap<GroupId, Box<Group>>;
 pub(crate) struct Feedback {
     /// The groups with a running stream.
     live: BTreeMap<GroupId, Live>,
+    /// The groups of the streams that this node may be sending to others.
+    tagged: HashMap<StreamTag, GroupId>,
     uplinks: Uplinks,
     seats: Seats,
     /// Under which the relay sends its own RTCP.
@@ -42,6 +46,14 @@ struct Live {
     feeds: Vec<Feed>,
     /// Only those that have sent feedback.
     receivers: BTreeMap<MemberId, Receiver>,
+    /// Likewise the other nodes.
+    nodes: BTreeMap<NodeName, Receiver>,
+}
+
+/// Who wants packets again.
+enum Asker {
+    Member(MemberId),
+    Node(NodeName),
 }
 
 /// The video or audio of one grant.
@@ -53,6 +65,8 @@ struct Feed {
     /// The relay's address that it comes to.
     local: IpAddr,
     worker: WorkerId,
+    /// What other nodes know it by, if it starts at this one.
+    tag: Option<StreamTag>,
 }
 
 #[derive(Default)]
@@ -72,6 +86,8 @@ struct Reception {
 /// Something for the workers to send.
 enum Order {
     Rtcp(Kind, MediaKind, ReturnPath, Vec<u8>),
+    /// For another node.
+    Trunk(Kind, trunk::Header, SocketAddr, Vec<u8>),
     Retransmit(WorkerId, GrantId, SocketAddr, Vec<u16>),
 }
 
@@ -79,6 +95,7 @@ impl Default for Feedback {
     fn default() -> Self {
         Self {
             live: BTreeMap::new(),
+            tagged: HashMap::new(),
             uplinks: Uplinks::default(),
             seats: Seats::default(),
             ssrc: Ssrc(fastrand::u32(2..)),
@@ -116,6 +133,8 @@ impl Feedback {
                 _,
             ) => {
                 let uplink = UplinkId { kind, ssrc, from };
+                let is_own = group.far_site(&transmitter).is_none();
+                let tag = group.tag_of(grant).filter(|_| is_own);
                 self.start(
                     group,
                     Feed {
@@ -124,6 +143,7 @@ impl Feedback {
                         uplink,
                         local,
                         worker,
+                        tag,
                     },
                 );
             }
@@ -159,6 +179,7 @@ impl Feedback {
             .position(is_same)
             .map(|at| feeds.remove(at).uplink);
         self.uplinks.attach(feed.uplink, old, id, feed.grant);
+        self.tagged.extend(feed.tag.map(|tag| (tag, id.clone())));
         feeds.reserve_exact(1);
         feeds.push(feed);
     }
@@ -166,22 +187,33 @@ impl Feedback {
     /// Lets go of what belonged to the grants and members that a changed group no longer has.
     pub(super) fn follow(&mut self, group: &Group) {
         let id = &group.settings.id;
-        let Some(Live { feeds, receivers }) = self.live.get_mut(id) else {
+        let Some(Live {
+            feeds,
+            receivers,
+            nodes,
+        }) = self.live.get_mut(id)
+        else {
             return;
         };
         let is_over = |feed: &mut Feed| group.grant_of(&feed.transmitter) != Some(feed.grant);
         for feed in feeds.extract_if(.., is_over) {
             self.uplinks.detach(feed.uplink, feed.grant);
+            if let Some(tag) = feed.tag {
+                self.tagged.remove(&tag);
+            }
         }
         if feeds.is_empty() {
             self.live.remove(id);
             return self.seats.exclude(id);
         }
         let is_running = |grant| feeds.iter().any(|feed| feed.grant == grant);
-        receivers.retain(|member, receiver| {
+        receivers
+            .retain(|member, _| group.member(member).is_ok() && group.far_site(member).is_none());
+        let sites = group.sites.as_ref();
+        nodes.retain(|node, _| sites.is_some_and(|sites| sites.named(node.as_str()).is_some()));
+        for receiver in receivers.values_mut().chain(nodes.values_mut()) {
             (receiver.receptions).retain(|reception| is_running(reception.grant));
-            group.member(member).is_ok()
-        });
+        }
         self.seats.include(group);
     }
 
@@ -235,6 +267,9 @@ impl Feedback {
         kind: Kind,
         packet: Vec<u8>,
     ) {
+        if self.tell_node(group, transmitter, id.kind, kind, &packet) {
+            return;
+        }
         let assumed = || {
             let muxed = group.member(transmitter).ok()?.rtcp_mux == Some(true);
             let mut to = id.from;
@@ -251,18 +286,24 @@ impl Feedback {
     /// Hands the workers what is to be sent.
     pub(super) fn flush(&mut self, workers: &Workers) {
         for order in self.orders.drain(..) {
-            match order {
-                Order::Rtcp(kind, media, path, packet) => {
-                    match workers.send_rtcp(media, path.to, path.muxed, Some(path.local), &packet) {
-                        true => self.counts.send(kind),
-                        false => self.counts.refuse(Refused::SendFailed, 1),
-                    }
+            let (kind, is_sent) = match order {
+                Order::Rtcp(kind, media, ReturnPath { to, muxed, local }, packet) => (
+                    kind,
+                    workers.send_rtcp(media, to, muxed, Some(local), &packet),
+                ),
+                Order::Trunk(kind, header, to, packet) => {
+                    (kind, workers.send_trunked(header, to, &packet))
                 }
                 Order::Retransmit(worker, grant, to, sequences) => {
                     if !workers.retransmit(worker, grant, to, &sequences) {
                         self.counts.refuse(Refused::SendFailed, sequences.len());
                     }
+                    continue;
                 }
+            };
+            match is_sent {
+                true => self.counts.send(kind),
+                false => self.counts.refuse(Refused::SendFailed, 1),
             }
         }
     }

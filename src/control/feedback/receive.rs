@@ -1,12 +1,13 @@
 //! One RTCP datagram from a member: whose it is, which stream it is about, and what follows.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::counts::{Kind, Refused};
 use super::seats::addresses;
 use super::uplinks::{ReturnPath, UplinkId};
-use super::{Feed, Feedback, Groups, Order, Receiver};
+use super::{Asker, Feed, Feedback, Groups, Order, Receiver};
 use crate::call::feedback::LinkQuality;
 use crate::config::{GroupId, Media, Member, MemberId, Switching};
 use crate::control::Group;
@@ -14,11 +15,12 @@ use crate::control::group::member_policy;
 use crate::media::Rtcp;
 use crate::wire::rtcp::Header;
 use crate::wire::rtcp::feedback::{self, Item, Message, Nack, ReportBlock};
+use crate::wire::trunk::Cargo;
 use crate::wire::{MediaKind, Ssrc};
 
 /// SRTCP datagrams passed on in a second, from one receiver and to one transmitter.
 const SRTCP_PER_RECEIVER: u16 = 100;
-const SRTCP_PER_STREAM: u16 = 1000;
+pub(super) const SRTCP_PER_STREAM: u16 = 1000;
 
 /// An accepted report on video.
 pub(in crate::control) struct Reported {
@@ -51,10 +53,14 @@ impl Feedback {
         groups: &Groups,
         reported: &mut Vec<Reported>,
     ) -> Result<(), Refused> {
+        if let Some(header) = rtcp.trunk.filter(|it| it.cargo == Cargo::Feedback) {
+            return self.hear_node(header, rtcp, groups);
+        }
         let header = Header::parse(rtcp.packet()).ok_or(Refused::Malformed)?;
         let own = self.hear_transmitter(rtcp, header, groups);
         let is_idle = || feedback::parse(rtcp.packet()).is_some_and(|items| items.is_empty());
-        if own == Some(Media::Clear) && is_idle() {
+        // What a far transmitter says about other streams, its own node has acted on.
+        if rtcp.trunk.is_some() || own == Some(Media::Clear) && is_idle() {
             return Ok(());
         }
         let (clear, protected): (Vec<_>, Vec<_>) = (self.received(rtcp, groups).into_iter())
@@ -88,13 +94,13 @@ impl Feedback {
         // A sender that may use any port often has a socket of its own for RTCP.
         let is_on_any_port = |id| {
             self.feeds_of(id, groups).any(|(group, feed)| {
-                let (ours, mut others) = (group.member(&feed.transmitter), group.members().iter());
+                let (ours, mut others) = (group.member(&feed.transmitter), group.served());
                 let is_there = |m| addresses(m, rtcp.kind).any(|at| at == rtcp.member.into());
                 ours.is_ok_and(|m| {
                     member_policy(m)
                         .sources(rtcp.kind)
                         .any(|s| s.port.is_none())
-                }) && !others.any(|other| other.id != feed.transmitter && is_there(other))
+                }) && !others.any(|(_, other)| other.id != feed.transmitter && is_there(other))
             })
         };
         let (id, _) = named()
@@ -172,7 +178,14 @@ impl Feedback {
                 return Err(Refused::Ambiguous);
             }
             Message::Nack(nack) => {
-                self.repair(first, nack, rtcp.at);
+                let Received {
+                    group,
+                    member,
+                    feed,
+                    ..
+                } = first;
+                let asker = (Asker::Member(member.id.clone()), member.video);
+                self.repair(group, feed, asker, nack, rtcp.at);
                 Kind::Nack
             }
             Message::Report(block) => {
@@ -184,21 +197,23 @@ impl Feedback {
         Ok(())
     }
 
-    fn repair(&mut self, stream: &Received<'_>, nack: Nack<'_>, now: Instant) {
-        let Feed { grant, worker, .. } = stream.feed;
-        let rate = stream.group.settings.retransmit_rate();
-        let (reception, budget) = self.receiver(stream).reception(grant);
+    pub(super) fn repair(
+        &mut self,
+        group: &Group,
+        feed: &Feed,
+        (asker, to): (Asker, SocketAddr),
+        nack: Nack<'_>,
+        now: Instant,
+    ) {
+        let Feed { grant, worker, .. } = *feed;
+        let rate = group.settings.retransmit_rate();
+        let (reception, budget) = self.asker(group, asker).reception(grant);
         let spend = || budget.spend(rate, now);
         let (chosen, repeated) = reception.repairs.choose(nack.sequences(), spend, now);
         self.counts.refuse(Refused::Repeated, repeated);
         (self.counts).refuse(Refused::OverBudget, nack.count() - repeated - chosen.len());
         if !chosen.is_empty() {
-            (self.orders).push(Order::Retransmit(
-                worker,
-                grant,
-                stream.member.video,
-                chosen,
-            ));
+            (self.orders).push(Order::Retransmit(worker, grant, to, chosen));
         }
     }
 
@@ -257,8 +272,14 @@ impl Feedback {
     }
 
     fn receiver(&mut self, stream: &Received<'_>) -> &mut Receiver {
-        let live = self.live.entry(stream.group.settings.id.clone());
-        let receivers = &mut live.or_default().receivers;
-        receivers.entry(stream.member.id.clone()).or_default()
+        self.asker(stream.group, Asker::Member(stream.member.id.clone()))
+    }
+
+    fn asker(&mut self, group: &Group, asker: Asker) -> &mut Receiver {
+        let live = self.live.entry(group.settings.id.clone()).or_default();
+        match asker {
+            Asker::Member(id) => live.receivers.entry(id).or_default(),
+            Asker::Node(name) => live.nodes.entry(name).or_default(),
+        }
     }
 }

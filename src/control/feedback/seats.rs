@@ -68,9 +68,9 @@ impl Seats {
     }
 
     fn entries_of(&self, group: &Group) -> impl Iterator<Item = Entry> {
-        (0..).zip(group.members()).flat_map(move |(place, member)| {
+        group.served().flat_map(move |(place, member)| {
             MediaKind::ALL.into_iter().flat_map(move |kind| {
-                addresses(member, kind).map(move |address| (self.hash(address, kind), place))
+                addresses(member, kind).map(move |address| (self.hash(address, kind), place as u32))
             })
         })
     }
