@@ -6,9 +6,9 @@ use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use mcrelay::media::{EngineChoice, Settings, Workers};
-use mcrelay::policy::{GrantPolicy, GroupKey, GroupPolicy, MemberPolicy, Writer};
+use mcrelay::policy::{GrantPolicy, GroupKey, GroupPolicy, Location, MemberPolicy, Writer};
 use mcrelay::wire::rtp::Header;
-use mcrelay::wire::{MediaKind, Ssrc};
+use mcrelay::wire::{MediaKind, Ssrc, trunk};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 
 #[global_allocator]
@@ -36,19 +36,21 @@ fn steady_relaying_allocates_nothing() {
     }
 }
 
-fn relay_and_count(engine: EngineChoice, zero_copy: bool, worker_count: usize) {
-    let [transmitter, stranger, receivers @ ..] = [(); 5].map(|()| socket());
-    let mut writer = Writer::new();
-    let members: Vec<_> = std::iter::once(&transmitter)
-        .chain(&receivers)
-        .map(|socket| MemberPolicy::at(socket.local_addr().unwrap()))
-        .collect();
-    let id = writer.new_grant().unwrap();
-    let policy = GroupPolicy::new(
-        writer.roster(&members),
-        vec![GrantPolicy::new(id, 0, members[0])],
-    );
+/// A node of a cluster with one group, in which the first member transmits.
+fn node(settings: &Settings, members: &[MemberPolicy]) -> (Workers, Writer) {
+    let (mut writer, key) = (Writer::new(), trunk::Key::new(&[7; 32]));
+    let grant = GrantPolicy {
+        tag: Some(key.tag("group", "camera", "near")),
+        ..GrantPolicy::new(writer.new_grant().unwrap(), 0, members[0])
+    };
+    writer.set_trunk_key(key);
+    let policy = GroupPolicy::new(writer.roster(members), vec![grant]);
     writer.publish(GroupKey(1), policy);
+    (Workers::start(settings, writer.table()).unwrap(), writer)
+}
+
+fn relay_and_count(engine: EngineChoice, zero_copy: bool, worker_count: usize) {
+    let [transmitter, stranger, receivers @ ..] = [(); 6].map(|()| socket());
     let any_port = vec!["127.0.0.1:0".parse().unwrap()];
     let settings = Settings {
         video: any_port.clone(),
@@ -68,7 +70,19 @@ fn relay_and_count(engine: EngineChoice, zero_copy: bool, worker_count: usize) {
         receive_buffer_bytes: 1 << 20,
         send_buffer_bytes: 1 << 20,
     };
-    let workers = Workers::start(&settings, writer.table()).unwrap();
+    let at = |address, location| MemberPolicy {
+        location,
+        ..MemberPolicy::at(address)
+    };
+    let [one, two, three, distant] =
+        (receivers.each_ref()).map(|socket| at(socket.local_addr().unwrap(), Location::Here));
+    let camera = |location| at(transmitter.local_addr().unwrap(), location);
+    let (far, _far_writer) = node(&settings, &[camera(Location::Elsewhere), distant]);
+    let trunk = MemberPolicy {
+        rtcp_mux: Some(true),
+        ..at(far.addresses(MediaKind::Video)[0], Location::Trunk)
+    };
+    let (workers, _writer) = node(&settings, &[camera(Location::Here), one, two, three, trunk]);
     let relay = workers.addresses(MediaKind::Video)[0];
 
     let mut packet = [0; 2000];
