@@ -15,6 +15,7 @@ use self::control::Control;
 pub(crate) use self::succession::StepError;
 use crate::api;
 use crate::config::{self, Config, Listen};
+use crate::control::cluster::{Cluster, JoinError};
 use crate::control::{
     Data, Durable, Edit, Links, Node, Origin, Port, Records, Registry, Reloads, Sockets,
 };
@@ -67,6 +68,12 @@ enum Cause {
     Files(io::Error),
     #[error("cannot join {0}: {1}; check `interface` and `port` under [group.direct]")]
     Link(SocketAddr, io::Error),
+    #[error(
+        "cannot listen for other nodes on {0}: {1}; set `listen` under [cluster] to a free port of this host"
+    )]
+    Links(SocketAddr, io::Error),
+    #[error("cannot join the cluster: {0}")]
+    Cluster(JoinError),
     #[error("{0}")]
     Group(String),
     #[error("cannot start the control thread: {0}")]
@@ -78,6 +85,7 @@ impl StartError {
         match &self.0 {
             Cause::Api(_, source)
             | Cause::Port(_, source)
+            | Cause::Links(_, source)
             | Cause::Media(media::StartError::Bind { source, .. }) => {
                 source.kind() == io::ErrorKind::AddrInUse
             }
@@ -105,6 +113,7 @@ pub(crate) struct Prepared {
     links: Links,
     reloads: Reloads,
     listener: Arc<TcpListener>,
+    link_listener: Option<Arc<TcpListener>>,
     sockets: InUse,
 }
 
@@ -137,6 +146,13 @@ impl Prepared {
         };
         let links = Links::join(config, &mut inventory)
             .map_err(|(address, error)| Cause::Link(address, error))?;
+        let link_listener = config.cluster.as_ref().map(|cluster| {
+            let address = cluster.listen;
+            let bind = || api::bind(address).map(|(listener, _)| listener);
+            (inventory.open(Purpose::sole("cluster"), address, bind))
+                .map_err(|error| Cause::Links(address, error))
+        });
+        let link_listener = link_listener.transpose()?;
         let mut registry = Registry::new(listen, config.workers.cache_bytes, writer);
         let origin = Origin::Config(config.path.as_deref().map(Arc::from));
         registry
@@ -153,6 +169,7 @@ impl Prepared {
             links,
             reloads,
             listener,
+            link_listener,
             sockets: inventory.finish(),
         })
     }
@@ -167,8 +184,16 @@ impl Prepared {
             links,
             reloads,
             listener,
+            link_listener,
             sockets,
         } = self;
+        let cluster = config
+            .cluster
+            .zip(link_listener)
+            .map(|(settings, listener)| {
+                Cluster::join(settings, listener, config.store.as_deref(), &mut registry)
+            });
+        let cluster = cluster.transpose().map_err(Cause::Cluster)?;
         let (durable, items) = match (&config.store, records) {
             (Some(path), _) => Durable::open(path, &mut registry).map_err(Cause::Store)?,
             (None, Some(records)) => Durable::inherit(records, &mut registry),
@@ -183,9 +208,10 @@ impl Prepared {
             listen: registry.listen().clone(),
             control: None,
             access: api::Access::new(reloads.api()),
-            node: Arc::new(Node::new(
-                registry, workers, durable, data, port, links, reloads,
-            )),
+            node: Arc::new(
+                Node::new(registry, workers, durable, data, port, links, reloads)
+                    .in_cluster(cluster),
+            ),
             listener,
             store: config.store,
             sockets,

@@ -46,6 +46,11 @@ pub(crate) struct Map {
 }
 
 impl Map {
+    /// Its key in etcd, whose last revision is the epoch.
+    pub fn post_key(post: &NodeName) -> String {
+        format!("posts/{post}")
+    }
+
     /// Who does the duties of the node with this name.
     pub fn holder<'a>(&'a self, post: &'a NodeName) -> &'a NodeName {
         self.posts.get(post).map_or(post, |post| &post.holder)

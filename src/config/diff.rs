@@ -3,7 +3,9 @@
 //! Every struct is taken apart without `..`, so that a new key does not compile until it is listed
 //! here. List it as `fixed`, unless a reload applies it.
 
-use super::{Config, ControlSettings, DataSettings, Listen, WorkerSettings};
+use super::{
+    ClusterSettings, Config, ControlSettings, DataSettings, EtcdSettings, Listen, WorkerSettings,
+};
 
 /// The names of the `fixed` keys in which two values of a table's struct differ.
 macro_rules! changed {
@@ -40,6 +42,7 @@ impl Config {
             store,
             data,
             log: _,
+            cluster,
             groups: _,
             users: _,
             path: _,
@@ -93,8 +96,61 @@ impl Config {
             ("store.path", both_persist && *store != running.store),
             ("api.token_file", self.would_expose_api(running)),
         ];
-        let keys = [&listen[..], &workers, &control, &data, &others].concat();
+        let cluster = cluster_changes(&running.cluster, cluster);
+        let keys = [&listen[..], &workers, &control, &data, &cluster, &others].concat();
         let changed = keys.into_iter().filter(|&(_, differs)| differs);
         changed.map(|(key, _)| key.into()).collect()
     }
+}
+
+fn cluster_changes(
+    old: &Option<ClusterSettings>,
+    new: &Option<ClusterSettings>,
+) -> Vec<(&'static str, bool)> {
+    let (Some(old), Some(new)) = (old, new) else {
+        return vec![("cluster", old.is_some() != new.is_some())];
+    };
+    let ClusterSettings {
+        node,
+        cut_off,
+        lease,
+        listen,
+        advertise,
+        secret,
+        etcd,
+    } = new;
+    let EtcdSettings {
+        endpoints,
+        prefix,
+        tls,
+        login,
+    } = etcd;
+    let (old_tls, tls) = (old.etcd.tls.as_ref(), tls.as_ref());
+    let (old_login, login) = (old.etcd.login.as_ref(), login.as_ref());
+    vec![
+        ("cluster.node", *node != old.node),
+        ("cluster.cut_off", *cut_off != old.cut_off),
+        ("cluster.lease_s", *lease != old.lease),
+        ("cluster.listen", *listen != old.listen),
+        ("cluster.advertise", *advertise != old.advertise),
+        ("cluster.secret_file", *secret != old.secret),
+        ("cluster.etcd", *endpoints != old.etcd.endpoints),
+        ("cluster.prefix", *prefix != old.etcd.prefix),
+        (
+            "cluster.etcd_ca_file",
+            tls.map(|it| &it.authorities) != old_tls.map(|it| &it.authorities),
+        ),
+        (
+            "cluster.etcd_cert_file",
+            tls.map(|it| &it.chain) != old_tls.map(|it| &it.chain),
+        ),
+        (
+            "cluster.etcd_user",
+            login.map(|it| &it.user) != old_login.map(|it| &it.user),
+        ),
+        (
+            "cluster.etcd_password_file",
+            login.map(|it| &it.password) != old_login.map(|it| &it.password),
+        ),
+    ]
 }

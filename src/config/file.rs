@@ -12,6 +12,7 @@ use super::direct::{Direct, MAX_DIRECT_GROUPS};
 use super::{
     Config, ConfigError, Fault, Group, GroupId, GroupSettings, Listen, Member, WorkerSettings,
     api::ApiTable,
+    cluster::ClusterTable,
     fault::MAX_FAULTS,
     listen::ListenTable,
     node::StoreTable,
@@ -22,8 +23,8 @@ use super::{
 
 /// Bounds the parser's memory. The largest group fits with 1,600 bytes a member.
 const MAX_PIECE_BYTES: usize = 16 << 20;
-const TOP_LEVEL: [&str; 9] = [
-    "listen", "api", "workers", "control", "store", "data", "log", "group", "user",
+const TOP_LEVEL: [&str; 10] = [
+    "listen", "api", "workers", "control", "store", "data", "log", "cluster", "group", "user",
 ];
 
 pub(super) fn read(document: &str, path: Option<&Path>) -> Result<Config, ConfigError> {
@@ -275,6 +276,11 @@ impl Reader<'_> {
                 Err(fault) => faults.push(fault),
             }
         });
+        if root.entries.contains_key("cluster") {
+            self.section(root, "cluster", |table: ClusterTable, faults| {
+                config.cluster = table.resolve(directory, &config.listen, faults);
+            });
+        }
     }
 
     fn duplicate_id(&mut self, table: Table<'_>, what: &str, id: &str, first: usize) {

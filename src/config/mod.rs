@@ -13,6 +13,7 @@ mod data;
 mod diff;
 mod direct;
 pub mod encoding;
+mod etcd;
 mod fault;
 mod feedback;
 mod file;
@@ -44,9 +45,11 @@ use std::{
 
 pub(crate) use api::ApiRules;
 pub use api::ApiSettings;
+pub(crate) use cluster::Confidential;
 pub use cluster::{ClusterSettings, CutOff};
 pub use data::DataSettings;
 pub use direct::{Arbitration, Direct};
+pub(crate) use etcd::{EtcdEndpoint, EtcdSettings, Login};
 pub(crate) use fault::MAX_FAULTS;
 pub use fault::{ConfigError, Fault};
 pub use group::{Group, GroupSettings, Media, Member, Priority, Reception, Role};
@@ -105,6 +108,9 @@ pub struct Config {
     /// The format and level of the log.
     #[doc(hidden)]
     pub log: LogSettings,
+    /// The node's place in a cluster, if it has one.
+    #[doc(hidden)]
+    pub cluster: Option<ClusterSettings>,
     /// The groups, in the order of the file.
     #[doc(hidden)]
     pub groups: Vec<Group>,

@@ -11,7 +11,7 @@ use super::{
 const MAX_NAME_BYTES: usize = 64;
 
 /// Every table of the file, as a fix names it, with its keys.
-fn tables() -> [(&'static str, &'static [&'static str]); 11] {
+fn tables() -> [(&'static str, &'static [&'static str]); 12] {
     fn table<T: DeserializeOwned>(name: &'static str) -> (&'static str, &'static [&'static str]) {
         (name, keys_of::<T>())
     }
@@ -23,6 +23,7 @@ fn tables() -> [(&'static str, &'static [&'static str]); 11] {
         table::<StoreTable>("[store]"),
         table::<super::DataSettings>("[data]"),
         table::<super::LogSettings>("[log]"),
+        table::<super::cluster::ClusterTable>("[cluster]"),
         table::<GroupSettings>("a group ([[group]], above its members)"),
         table::<super::Direct>("[group.direct] in the config file"),
         table::<Member>("a member ([[group.member]])"),

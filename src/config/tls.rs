@@ -30,30 +30,11 @@ impl Tls {
             return Err(Fault::new("tls_cert", cause, fix));
         }
         let own = chain[0].clone();
-        let refuse = |cause: &str, fix| Fault::new("tls_key", format!("{key:?}: {cause}"), fix);
-        let text = read("tls_key", key)?;
-        if text.contains("ENCRYPTED PRIVATE KEY") || text.contains("4,ENCRYPTED") {
-            let fix = "`openssl pkey -in FILE` writes it without one";
-            return Err(refuse("the key has a passphrase", fix));
-        }
-        // The parser's own message may quote a line of the key.
-        let secret = PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| {
-            let fix = "give a PEM file with a BEGIN PRIVATE KEY block";
-            refuse("there is no readable private key", fix)
-        })?;
+        let secret = read_key("tls_key", key)?;
         let server = ServerConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()
             .and_then(|builder| (builder.with_no_client_auth()).with_single_cert(chain, secret));
-        let mut server = server.map_err(|error| match error {
-            Error::InconsistentKeys(_) => refuse(
-                "the key does not belong to the first certificate in `tls_cert`",
-                "give that certificate's key, and put the relay's own certificate first",
-            ),
-            _ => refuse(
-                "the key is damaged, or of a kind that is not supported",
-                "use ECDSA P-256 or P-384, Ed25519, or RSA of 2048 to 4096 bits",
-            ),
-        })?;
+        let mut server = server.map_err(|error| key_fault("tls_key", key, "tls_cert", &error))?;
         server.alpn_protocols = vec![b"http/1.1".to_vec()];
         let server = Arc::new(server);
         Ok(Self { own, server })
@@ -115,6 +96,35 @@ pub(crate) fn read_certificates(
     };
     let fix = "give a PEM file with whole BEGIN CERTIFICATE blocks";
     Err(Fault::new(field, format!("{path:?}: {cause}"), fix))
+}
+
+pub(super) fn read_key(field: &str, path: &Path) -> Result<PrivateKeyDer<'static>, Fault> {
+    let refuse = |cause: &str, fix| Fault::new(field, format!("{path:?}: {cause}"), fix);
+    let text = read(field, path)?;
+    if text.contains("ENCRYPTED PRIVATE KEY") || text.contains("4,ENCRYPTED") {
+        let fix = "`openssl pkey -in FILE` writes it without one";
+        return Err(refuse("the key has a passphrase", fix));
+    }
+    // The parser's own message may quote a line of the key.
+    PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| {
+        let fix = "give a PEM file with a BEGIN PRIVATE KEY block";
+        refuse("there is no readable private key", fix)
+    })
+}
+
+/// Why the key at `path` cannot be used with the chain that `cert_field` names.
+pub(super) fn key_fault(field: &str, path: &Path, cert_field: &str, error: &Error) -> Fault {
+    let (cause, fix) = match error {
+        Error::InconsistentKeys(_) => (
+            format!("the key does not belong to the first certificate in `{cert_field}`"),
+            "give that certificate's key, and put the relay's own certificate first",
+        ),
+        _ => (
+            "the key is damaged, or of a kind that is not supported".into(),
+            "use ECDSA P-256 or P-384, Ed25519, or RSA of 2048 to 4096 bits",
+        ),
+    };
+    Fault::new(field, format!("{path:?}: {cause}"), fix)
 }
 
 fn read(field: &str, path: &Path) -> Result<String, Fault> {

@@ -91,6 +91,11 @@ impl Node {
         }
     }
 
+    pub fn in_cluster(mut self, cluster: Option<super::cluster::Cluster>) -> Self {
+        self.cluster = cluster;
+        self
+    }
+
     // A request that panicked must not take the control of every other group with it.
     pub fn registry(&self) -> RegistryGuard<'_> {
         let registry = self.registry.lock().unwrap_or_else(PoisonError::into_inner);

@@ -84,16 +84,18 @@ impl Relay {
                     if is_draining {
                         drain.finish().await;
                         let _ = timeout(EDIT_PATIENCE, node.finish_edits()).await;
+                    } else {
+                        node.leave_cluster().await;
                     }
                 };
                 tokio::select! {
-                                    () = serve => {}
-                                    () = node.attend(doorbell) => {}
-                                    () = node.attend_data() => {}
-                                    () = node.attend_reloads() => {}
-                () = node.attend_cluster(passed_on) => {}
-                                    _ = port.join_next() => {}
-                                }
+                    () = serve => {}
+                    () = node.attend(doorbell) => {}
+                    () = node.attend_data() => {}
+                    () = node.attend_reloads() => {}
+                    () = node.attend_cluster(passed_on) => {}
+                    _ = port.join_next() => {}
+                }
                 Ok(())
             })
         };

@@ -123,7 +123,11 @@ impl Call {
 
     /// etcd now holds `record`, which this call was earlier.
     pub fn committed(&mut self, record: Record) {
-        if let Some(lineage) = self.lineage.as_mut().filter(|it| it.tenure == record.tenure) {
+        if let Some(lineage) = self
+            .lineage
+            .as_mut()
+            .filter(|it| it.tenure == record.tenure)
+        {
             lineage.has_departed = lineage.version != record.version;
             lineage.base = record.state;
             lineage.base.entries.extend(record.left_out);
@@ -180,7 +184,9 @@ impl Turn<'_> {
             live: BTreeSet::new(),
         }));
         let live = call.serials();
-        call.lineage.iter_mut().for_each(|it| it.live = live.clone());
+        call.lineage
+            .iter_mut()
+            .for_each(|it| it.live = live.clone());
         difference
     }
 
@@ -232,7 +238,8 @@ impl Turn<'_> {
         };
         let call = &*self.call;
         let leaving = call.requests();
-        let leaving = leaving.filter(|it| !counts(&it.member, call.stream_of(&it.member).is_some()));
+        let leaving =
+            leaving.filter(|it| !counts(&it.member, call.stream_of(&it.member).is_some()));
         let leaving: Vec<_> = leaving.map(|request| call.entry(request, now)).collect();
         let Some(lineage) = &mut self.call.lineage else {
             return;

@@ -1,22 +1,28 @@
 //! A node's part in its cluster.
 
 pub(crate) mod catalogue;
+mod copy;
 pub(crate) mod homes;
 pub(crate) mod membership;
 pub(crate) mod mesh;
+mod start;
 
 use std::sync::Arc;
 
+pub(crate) use self::start::JoinError;
 use super::Node;
-use crate::cluster::Secret;
+use crate::cluster::{Secret, etcd};
 use crate::config::ClusterSettings;
 
 pub(crate) struct Cluster {
     pub settings: ClusterSettings,
+    pub etcd: etcd::Client,
+    /// For the links of other nodes. It does not block.
+    pub listener: Arc<std::net::TcpListener>,
     pub secret: Secret,
     /// The secret comes from a file, so what it seals cannot be read with etcd alone.
     pub is_secret_private: bool,
-    pub listener: Arc<std::net::TcpListener>,
+    copy: copy::LocalCopy,
     pub membership: membership::Membership,
     pub catalogue: catalogue::Catalogue,
     pub mesh: mesh::Mesh,

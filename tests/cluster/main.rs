@@ -1,0 +1,9 @@
+//! Several relays as one, on loopback, with a real etcd.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod etcd;
+mod proxy;
+mod site;
+
+mod membership;
