@@ -93,3 +93,43 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refused its config file, and runs on the previous one"
           description: "A restart would fail too. mcrelay ctl status names the fault."
+
+      # Only the nodes of a cluster have these metrics.
+      - alert: McrelayEtcdUnreachable
+        expr: mcrelay_cluster_etcd_reachable == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach etcd"
+          description: "Video goes on, but definitions cannot change there, and it takes over from no other node."
+
+      - alert: McrelayCutOff
+        expr: mcrelay_cluster_posts_cut_off > 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is cut off from the homes of some groups"
+          description: "It follows cut_off under [cluster]. mcrelay ctl cluster shows its links."
+
+      - alert: McrelayLinkDown
+        expr: mcrelay_cluster_link_up == 0
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no link to node {{ $labels.peer }}"
+          description: "Check that node, and the TCP port for links between the two."
+
+      - alert: McrelayLinksUnsteady
+        expr: sum without (reason) (increase(mcrelay_cluster_link_losses_total{reason!="closed"}[5m])) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps losing links"
+          description: "Its backhaul may be full or lossy. The log gives each cause."
+
+      - alert: McrelayStandingIn
+        expr: mcrelay_cluster_posts_standing_in > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} serves the groups and members of another node"
+          description: "Their video now crosses the backhaul. mcrelay ctl cluster names the node."

@@ -163,6 +163,9 @@ pub(super) async fn get_metrics(
     registry.register_collector(Box::new(feedback::Reading::of(node.registry().feedback())));
     registry.register_collector(Box::new(super::reload::Reading::of(&node)));
     registry.register_collector(Box::new(access));
+    if let Some(reading) = super::cluster::metrics::Reading::of(&node) {
+        registry.register_collector(Box::new(reading));
+    }
     let mut body = String::new();
     text::encode(&mut body, &registry).expect("writing to a string cannot fail");
     ([(header::CONTENT_TYPE, MEDIA_TYPE)], body)

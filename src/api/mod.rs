@@ -47,6 +47,7 @@ use crate::control::{Defined, Node};
 use problem::Problem;
 
 pub(crate) use access::Access;
+pub(crate) use cluster::UNREACHABLE;
 pub(crate) use drain::Drain;
 pub(crate) use server::{MAX_CONNECTIONS, bind, serve};
 
@@ -81,7 +82,7 @@ pub(crate) fn router(node: Arc<Node>, access: Access) -> Router {
         ))
         .routes(routes!(events::get_events))
         .merge(users::routes())
-        .merge(data::routes())
+        .merge(data::routes(&node))
         .routes(routes!(
             call::get_call,
             call::upgrade_call,
@@ -109,6 +110,7 @@ pub(crate) fn router(node: Arc<Node>, access: Access) -> Router {
         ))
         .routes(routes!(direct::raise_alert, direct::cancel_alert))
         .routes(routes!(direct::clear_emergency))
+        .routes(routes!(cluster::view::get_cluster))
         .routes(routes!(status::get_status))
         .routes(routes!(reload::reload_config))
         .routes(routes!(status::get_health))

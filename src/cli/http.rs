@@ -77,6 +77,7 @@ pub struct Client {
     /// The scheme and the authority.
     base: String,
     token: Option<String>,
+    on_unreachable: fn(&str),
 }
 
 impl Client {
@@ -100,6 +101,15 @@ impl Client {
             agent: config.into(),
             base: format!("{scheme}://{}", endpoint.authority),
             token,
+            on_unreachable: |_| {},
+        }
+    }
+
+    /// `report` gets the nodes of a cluster that a successful reply does not speak for.
+    pub(crate) fn on_unreachable(self, report: fn(&str)) -> Self {
+        Self {
+            on_unreachable: report,
+            ..self
         }
     }
 
@@ -128,6 +138,7 @@ impl Client {
         let bearer = self.token.iter().map(|token| format!("Bearer {token}"));
         Request {
             agent: &self.agent,
+            on_unreachable: self.on_unreachable,
             method,
             url,
             headers: bearer.map(|value| ("authorization", value)).collect(),
@@ -139,6 +150,7 @@ impl Client {
 
 pub(crate) struct Request<'a> {
     agent: &'a ureq::Agent,
+    on_unreachable: fn(&str),
     method: Method,
     url: String,
     headers: Vec<(&'static str, String)>,
@@ -192,10 +204,19 @@ impl Request<'_> {
         for (name, value) in self.headers {
             head = head.header(name, value);
         }
-        let (Parts { status, .. }, body) = match run(head, self.body) {
+        let (
+            Parts {
+                status, headers, ..
+            },
+            body,
+        ) = match run(head, self.body) {
             Ok(response) => response.into_parts(),
             Err(cause) => return Err(ApiError::Transport { request, cause }),
         };
+        let unreachable = headers.get(crate::api::UNREACHABLE);
+        if let Some(nodes) = unreachable.filter(|_| status.is_success()) {
+            (self.on_unreachable)(&String::from_utf8_lossy(nodes.as_bytes()));
+        }
         let reply = Reply {
             request,
             status,

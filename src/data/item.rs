@@ -46,6 +46,12 @@ impl ItemId {
     pub(super) fn next(self, now: Moment) -> Self {
         Self((self.0 + 1).max(now.0 << 16))
     }
+
+    /// The first from this one on that belongs to the node at `place`.
+    pub(super) fn rounded_up_to(self, place: usize) -> Self {
+        const PLACES: u64 = 1024;
+        Self(self.0 + (place as u64).wrapping_sub(self.0) % PLACES)
+    }
 }
 
 impl fmt::Display for ItemId {

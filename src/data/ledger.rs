@@ -92,8 +92,10 @@ impl Ledger {
         Some(self.records[id].item.clone())
     }
 
-    pub fn next_id(&mut self, now: Moment) -> ItemId {
-        self.last_id = self.last_id.next(now);
+    /// Ledgers with different `place`s never give the same one.
+    pub fn next_id(&mut self, now: Moment, place: Option<usize>) -> ItemId {
+        let next = self.last_id.next(now);
+        self.last_id = place.map_or(next, |place| next.rounded_up_to(place));
         self.last_id
     }
 

@@ -69,7 +69,7 @@ fn ledger() -> Ledger {
 
 /// From ann to bob and cat.
 fn send(ledger: &mut Ledger, transaction: &str, content: Content) -> ItemId {
-    let (id, to) = (ledger.next_id(START), [user("bob"), user("cat")]);
+    let (id, to) = (ledger.next_id(START, None), [user("bob"), user("cat")]);
     ledger.insert(ledger.draft(id, envelope("ann", transaction), content, &to, START));
     id
 }
@@ -267,9 +267,20 @@ fn identifiers_rise_when_the_clock_goes_back_and_have_one_spelling() {
     let id = send(&mut before, "1", file(1, false));
     let mut restarted = ledger();
     restarted.insert(before.end(id, START).unwrap());
-    assert!(restarted.next_id(Moment(0)) > id);
+    assert!(restarted.next_id(Moment(0), None) > id);
     assert_eq!(id.to_string().parse(), Ok(id));
     for text in ["1", "+000000000000001", "000000000000000A", "../store.redb"] {
         assert!(text.parse::<ItemId>().is_err(), "{text}");
     }
+}
+
+#[test]
+fn nodes_of_a_cluster_name_their_items_apart_within_one_millisecond() {
+    let ids = [0, 1, 99].map(|place| {
+        let mut ledger = Ledger::new(DataSettings::default());
+        Vec::from_iter((0..200).map(|_| ledger.next_id(START, Some(place))))
+    });
+    assert!(ids.iter().all(|ids| ids.is_sorted()));
+    let distinct = std::collections::BTreeSet::from_iter(ids.concat());
+    assert_eq!(distinct.len(), 600);
 }

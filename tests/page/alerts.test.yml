@@ -28,6 +28,16 @@ tests:
       - {series: 'mcrelay_group_link_loss_ratio{instance="bad",group="g",stat="mean"}', values: 0.06x40}
       - {series: 'mcrelay_group_link_loss_ratio{instance="good",group="g",stat="mean"}', values: 0.04x40}
       - {series: 'mcrelay_group_link_loss_ratio{instance="good",group="g",stat="max"}', values: 0.5x40}
+      - {series: 'mcrelay_cluster_etcd_reachable{instance="bad"}', values: 0x40}
+      - {series: 'mcrelay_cluster_etcd_reachable{instance="good"}', values: 1x27 0 1x11}
+      - {series: 'mcrelay_cluster_posts_cut_off{instance="bad"}', values: 1x40}
+      - {series: 'mcrelay_cluster_posts_cut_off{instance="good"}', values: 0x27 1 0x11}
+      - {series: 'mcrelay_cluster_link_up{instance="bad",peer="b"}', values: 0x40}
+      - {series: 'mcrelay_cluster_link_up{instance="good",peer="b"}', values: 1x27 0 1x11}
+      - {series: 'mcrelay_cluster_link_losses_total{instance="bad",reason="silent"}', values: 0+1x40}
+      - {series: 'mcrelay_cluster_link_losses_total{instance="good",reason="silent"}', values: 0x20 2x19}
+      - {series: 'mcrelay_cluster_posts_standing_in{instance="bad"}', values: 1x40}
+      - {series: 'mcrelay_cluster_posts_standing_in{instance="good"}', values: 0x26 1 1 0x11}
       - {series: 'mcrelay_store_failing{instance="bad"}', values: 1x40}
       - {series: 'mcrelay_store_failing{instance="good"}', values: 0x27 1 0x11}
       - {series: 'mcrelay_store_set_aside{instance="bad"}', values: 2x40}
@@ -50,6 +60,11 @@ tests:
           - {labels: '{alertname="McrelayStoreFailing",instance="bad"}', value: 1}
           - {labels: '{alertname="McrelayDefinitionsSetAside",instance="bad"}', value: 1}
           - {labels: '{alertname="McrelayReloadFailed",instance="bad"}', value: 1}
+          - {labels: '{alertname="McrelayEtcdUnreachable",instance="bad"}', value: 1}
+          - {labels: '{alertname="McrelayCutOff",instance="bad"}', value: 1}
+          - {labels: '{alertname="McrelayLinkDown",instance="bad"}', value: 1}
+          - {labels: '{alertname="McrelayLinksUnsteady",instance="bad"}', value: 1}
+          - {labels: '{alertname="McrelayStandingIn",instance="bad"}', value: 1}
     alert_rule_test:
       - alertname: McrelayLosingPackets
         eval_time: 1m

@@ -21,7 +21,9 @@ fn every_metric_and_reason_that_the_rules_name_is_exported() {
         Some(relay.api.get("/metrics").text).filter(|text| text.contains("group=\"g\""))
     });
     let words = RULES.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
-    let names: Vec<_> = words.filter(|word| word.starts_with("mcrelay_")).collect();
+    // `tests/cluster` looks for the others.
+    let is_own = |word: &&str| word.starts_with("mcrelay_") && !word.contains("_cluster_");
+    let names: Vec<_> = words.filter(is_own).collect();
     let reasons = RULES.split("reason=~\"").skip(1);
     let reasons: Vec<_> = reasons
         .flat_map(|rest| rest.split('"').next().unwrap().split('|'))

@@ -1,6 +1,8 @@
 //! What the API does differently in a cluster.
 
 mod barrier;
+pub(super) mod metrics;
+pub(super) mod view;
 
 use axum::http::HeaderValue;
 use axum::response::Response;
@@ -13,10 +15,13 @@ pub(super) use barrier::settle;
 pub(crate) const UNREACHABLE: &str = "mcrelay-unreachable";
 
 pub(super) fn name_unreachable(response: &mut Response, nodes: &[NodeName]) {
-    let names = Vec::from_iter(nodes.iter().map(NodeName::as_str)).join(", ");
-    if let Ok(names) = HeaderValue::try_from(names)
+    if let Ok(names) = HeaderValue::try_from(listed(nodes))
         && !names.is_empty()
     {
         response.headers_mut().insert(UNREACHABLE, names);
     }
+}
+
+pub(super) fn listed<'a>(nodes: impl IntoIterator<Item = &'a NodeName>) -> String {
+    Vec::from_iter(nodes.into_iter().map(NodeName::as_str)).join(", ")
 }

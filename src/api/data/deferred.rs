@@ -9,6 +9,8 @@ use axum::{Extension, Json};
 use futures_util::StreamExt;
 
 use super::download::{self, Wanted};
+use super::elsewhere;
+use crate::api::cluster::name_unreachable;
 use crate::api::extract::{UserId, parameters, path_parameter};
 use crate::api::server::Activity;
 use crate::api::{NodeState, Problem};
@@ -32,7 +34,8 @@ pub(super) async fn list_deferred(
     State(node): NodeState,
     UserId(user): UserId,
     RawQuery(query): RawQuery,
-) -> Result<Json<DeferredList>, Problem> {
+    request: Parts,
+) -> Result<Response, Problem> {
     let mut keys = parameters(&query.unwrap_or_default())?;
     let after = keys.remove("after").map(|after| after.parse()).transpose();
     let after = after.map_err(|fault| Fault {
@@ -43,7 +46,10 @@ pub(super) async fn list_deferred(
         let fix = "remove it; the only key here is `after`";
         return Err(Fault::new(&format!("{key:.64}"), "unknown key", fix).into());
     }
-    Ok(Json(node.deferred_list(&user, after)?))
+    let list = elsewhere::gather(&node, &user, &request, node.deferred_list(&user, after)).await?;
+    let mut response = Json(&list).into_response();
+    name_unreachable(&mut response, &list.unreachable);
+    Ok(response)
 }
 
 /// Download a file or a message's text. It stays on the list

@@ -2,11 +2,13 @@
 
 mod deferred;
 pub(super) mod download;
+mod elsewhere;
 mod send;
 
 use std::sync::Arc;
 
 use axum::http::StatusCode;
+use axum::middleware::from_fn_with_state;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
@@ -15,14 +17,17 @@ use crate::config::Fault;
 use crate::control::{DataRefusal, Node};
 use crate::data::{Indication, Unanswerable};
 
-pub(super) fn routes() -> OpenApiRouter<Arc<Node>> {
+pub(super) fn routes(node: &Arc<Node>) -> OpenApiRouter<Arc<Node>> {
+    let items = OpenApiRouter::new()
+        .routes(routes!(deferred::download_item, deferred::refuse_item))
+        .routes(routes!(deferred::confirm_item))
+        .routes(routes!(deferred::defer_item))
+        .route_layer(from_fn_with_state(node.clone(), elsewhere::to_holder));
     OpenApiRouter::new()
         .routes(routes!(send::send_message))
         .routes(routes!(send::send_file))
         .routes(routes!(deferred::list_deferred))
-        .routes(routes!(deferred::download_item, deferred::refuse_item))
-        .routes(routes!(deferred::confirm_item))
-        .routes(routes!(deferred::defer_item))
+        .merge(items)
 }
 
 impl From<DataRefusal> for Problem {

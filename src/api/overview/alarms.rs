@@ -4,13 +4,16 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Traffic;
+use crate::api::cluster::listed;
+use crate::api::cluster::view::View;
 use crate::call::Urgency;
-use crate::config::{GroupId, MemberId};
+use crate::config::{CutOff, GroupId, MemberId, NodeName};
 use crate::control::{Group, Node};
 use crate::direct::Location;
 
 const MOST_ALARMS: usize = 100;
 const MOST_USERS: usize = 5;
+const MOST_NODES: usize = 8;
 
 /// The gravest first.
 #[derive(Clone, Copy, Serialize, ToSchema)]
@@ -101,6 +104,10 @@ enum TroubleCode {
     StoreFailing,
     SetAside,
     ReloadFailed,
+    EtcdUnreachable,
+    LinkDown,
+    StandingIn,
+    CutOff,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -141,5 +148,51 @@ impl Trouble {
             add(TroubleCode::ReloadFailed, cause);
         }
         all
+    }
+
+    pub fn of_cluster(view: &View) -> Vec<Self> {
+        let mut all = Vec::new();
+        let mut add = |code, cause| all.push(Self { code, cause });
+        let is_holding = view.cut_off == CutOff::Hold;
+        if let Some(posts) = some_of(view.cut_off_from()) {
+            let conduct = match is_holding {
+                true => "grants nothing in them",
+                false => "arbitrates for its own members, so the limits may be exceeded",
+            };
+            let cause =
+                format!("The groups of {posts} have no home in reach. This node {conduct}.");
+            add(TroubleCode::CutOff, cause);
+        }
+        if !view.etcd_reachable {
+            let grants = if is_holding {
+                ", nothing is granted,"
+            } else {
+                ""
+            };
+            let cause = format!(
+                "Video goes on. Definitions cannot change{grants} and this node takes over from none that fails."
+            );
+            add(TroubleCode::EtcdUnreachable, cause);
+        }
+        if let Some(nodes) = some_of(view.unlinked()) {
+            let cause = format!(
+                "No link to {nodes}. Changes made here may not hold there, and messages and files held there are out of reach."
+            );
+            add(TroubleCode::LinkDown, cause);
+        }
+        if let Some(nodes) = some_of(view.stands_in_for()) {
+            let cause = format!("This node has taken over the groups and members of {nodes}.");
+            add(TroubleCode::StandingIn, cause);
+        }
+        all
+    }
+}
+
+/// The first few names, if there is any.
+fn some_of<'a>(mut nodes: impl Iterator<Item = &'a NodeName>) -> Option<String> {
+    let first = listed(nodes.by_ref().take(MOST_NODES));
+    match nodes.count() {
+        0 => Some(first).filter(|first| !first.is_empty()),
+        more => Some(format!("{first} and {more} more")),
     }
 }

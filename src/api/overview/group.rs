@@ -13,8 +13,8 @@ use crate::api::feedback::Link;
 use crate::api::transmissions::{Transmission, TransmissionState};
 use crate::api::{NodeState, Problem};
 use crate::call::{CallType, Urgency};
-use crate::config::{GroupId, Member, MemberId, Role};
-use crate::control::Group;
+use crate::config::{GroupId, Member, MemberId, NodeName, Role};
+use crate::control::{Group, Registry};
 use crate::direct::floor::Transmitter;
 
 /// As many as a group can have transmitters.
@@ -25,6 +25,9 @@ const SHOWN_IN_DETAIL: usize = 64;
 #[schema(as = GroupActivity)]
 pub(super) struct Activity {
     id: GroupId,
+    /// In a cluster, the node that arbitrates for it now.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    home: Option<NodeName>,
     /// The gravest of the call's types, on the network or off it.
     #[serde(rename = "type")]
     call_type: CallType,
@@ -40,7 +43,7 @@ pub(super) struct Activity {
 }
 
 impl Activity {
-    pub fn of(group: &Group, shown: usize, now: Instant) -> Self {
+    pub fn of(registry: &Registry, group: &Group, shown: usize, now: Instant) -> Self {
         let (transmitters, queue) = (
             group.call.arbiter().transmitters(),
             group.call.arbiter().queue(),
@@ -49,6 +52,8 @@ impl Activity {
         let queued = |(request, position)| Transmission::new(group, request, Some(position), now);
         Self {
             id: group.settings.id.clone(),
+            home: (registry.map().zip(group.settings.home.as_ref()))
+                .map(|(map, home)| map.holder(home).clone()),
             call_type: match group.urgency() {
                 Urgency::Normal => group.call.call_type(),
                 urgency => urgency.into(),
@@ -71,6 +76,9 @@ struct MemberRow {
     role: Role,
     #[schema(value_type = String)]
     video: SocketAddr,
+    /// In a cluster, the node that serves it now.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node: Option<NodeName>,
     /// Present while it transmits or waits.
     #[serde(skip_serializing_if = "Option::is_none")]
     state: Option<TransmissionState>,
@@ -107,12 +115,13 @@ pub(super) async fn get_group_overview(
         id: member.id.clone(),
         role: member.role,
         video: member.video,
+        node: registry.map().map(|map| map.server_of(member).clone()),
         state: (group.call.arbiter().request_of(&member.id))
             .map(|(_, position)| TransmissionState::at(position)),
         link: (registry.feedback().link(&id, &member.id, now)).map(|link| Link::of(link, now)),
     };
     Ok(Json(GroupOverview {
-        activity: Activity::of(group, SHOWN_IN_DETAIL, now),
+        activity: Activity::of(&registry, group, SHOWN_IN_DETAIL, now),
         matches: found.len(),
         members: window.of(found.into_iter()).map(row).collect(),
     }))

@@ -20,6 +20,7 @@ use self::alarms::{Alarm, Alarms, Trouble};
 use self::group::Activity;
 use self::traffic::Traffic;
 use self::window::Window;
+use super::cluster::view::{Census, View};
 use super::{NodeState, Problem};
 use crate::call::Urgency;
 use crate::config::GroupId;
@@ -54,6 +55,8 @@ struct Overview {
     groups: Vec<Activity>,
     /// How many groups fit the search.
     matches: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cluster: Option<View>,
 }
 
 /// Where a group stands in the list.
@@ -85,6 +88,7 @@ impl Rank {
 struct Survey {
     after: Option<GroupId>,
     alarms: Alarms,
+    census: Census,
     /// For each [`Rank`], the matches that the window may reach.
     ranked: [Vec<GroupId>; 4],
     matches: usize,
@@ -98,6 +102,9 @@ impl Survey {
         for group in groups.take(GROUPS_PER_TURN) {
             let id = &group.settings.id;
             self.alarms.gather(group);
+            if let Some(map) = registry.map() {
+                self.census.count(map, group);
+            }
             if window.finds(id.as_str()) || window.finds_member_of(group) {
                 self.matches += 1;
                 let ranked = &mut self.ranked[Rank::of(group) as usize];
@@ -123,10 +130,18 @@ async fn get_overview(
         tokio::task::yield_now().await;
     }
     let traffic = Traffic::of(&node);
-    let troubles = Trouble::all(&node, &traffic);
+    let cluster = View::of(&node, &survey.census);
+    let mut troubles = Trouble::all(&node, &traffic);
+    troubles.extend(cluster.iter().flat_map(Trouble::of_cluster));
     let (registry, now) = (node.registry(), Instant::now());
-    let groups = (window.of(survey.ranked.iter().flatten()))
-        .filter_map(|id| Some(Activity::of(registry.group(id).ok()?, SHOWN_IN_ROW, now)));
+    let groups = (window.of(survey.ranked.iter().flatten())).filter_map(|id| {
+        Some(Activity::of(
+            &registry,
+            registry.group(id).ok()?,
+            SHOWN_IN_ROW,
+            now,
+        ))
+    });
     let ((alarms, alarm_count), totals) = (survey.alarms.finish(), registry.totals());
     Ok(Json(Overview {
         version: env!("CARGO_PKG_VERSION"),
@@ -141,5 +156,6 @@ async fn get_overview(
         traffic,
         groups: groups.collect(),
         matches: survey.matches,
+        cluster,
     }))
 }

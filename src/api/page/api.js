@@ -17,8 +17,11 @@ export class Refusal extends Error {
   }
 }
 
-// `path` lists the segments below /v1.
-export async function request(method, path, query = {}) {
+export const request = async (...what) => (await exchange(...what)).reply;
+
+// `path` lists the segments below /v1. In a cluster, `unreachable` names the nodes that have not
+// confirmed a change.
+export async function exchange(method, path, query = {}) {
   const response = await fetch(`v1/${path.map(encodeURIComponent).join("/")}?${new URLSearchParams(query)}`, {
     method,
     headers: token.get() ? { Authorization: `Bearer ${token.get()}` } : {},
@@ -26,7 +29,8 @@ export async function request(method, path, query = {}) {
     signal: AbortSignal.timeout(PATIENCE_MS),
   });
   if (!response.ok) throw new Refusal(response.status, await response.json().catch(() => ({})));
-  return response.status === 204 ? null : response.json();
+  const reply = response.status === 204 ? null : await response.json();
+  return { reply, unreachable: response.headers.get("Mcrelay-Unreachable") };
 }
 
 // A GET that yields null for what does not exist.

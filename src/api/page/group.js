@@ -1,6 +1,6 @@
 // The open group: its transmissions, and its members with their links.
 
-import { Refusal, find, request } from "./api.js";
+import { Refusal, exchange, find } from "./api.js";
 import { button, card, element, list, setText, table } from "./dom.js";
 import { explanation } from "./explain.js";
 import { count, counted, duration, phrase } from "./format.js";
@@ -23,12 +23,14 @@ export function group(refresh) {
   node.firstChild.append(" ", badge, " ", facts);
   node.firstChild.tabIndex = -1;
   let open = selection().group;
+  let ownNode;
 
   async function act(method, group, member) {
     try {
-      const reply = await request(method, ["groups", group, "transmissions", member]);
+      const { reply, unreachable } = await exchange(method, ["groups", group, "transmissions", member]);
       const done = { granted: "Granted", queued: "Queued" }[reply?.state] ?? "Ended";
-      setText(outcome, `${done} the request of ${member}.`, "");
+      const doubt = unreachable ? ` No answer from node ${unreachable}: this may not hold there.` : "";
+      setText(outcome, `${done} the request of ${member}.${doubt}`, doubt && "bad");
     } catch (error) {
       const cause = error instanceof Refusal ? `Refused for ${member}. ${error.message}` : `No answer: it is unknown whether this took effect for ${member}`;
       setText(outcome, `${cause}.`, "bad");
@@ -39,13 +41,13 @@ export function group(refresh) {
 
   const keyOf = (group, ...rest) => JSON.stringify([group, ...rest]);
   const drawRequests = list(requests, (it) => keyOf(open, it.member, it.user), (it) => requestRow(open, it, act));
-  const drawMembers = list(members, (it) => keyOf(open, it.id), (it) => memberRow(open, it, act));
+  const drawMembers = list(members, (it) => keyOf(open, it.id), (it) => memberRow(open, it, act, ({ node }) => node !== ownNode));
 
   function draw(view) {
     content.hidden = !view;
     setText(name, view ? open : open ? `There is no group ${open}` : "Choose a group to see its members", view ? "" : "quiet");
     showType(badge, view?.type ?? "normal");
-    setText(facts, view ? `${counted(view.member_count, "member")} · ${view.transmitter_count} of ${view.max_transmitters} transmitting · ${count(view.queue_length)} waiting` : "");
+    setText(facts, view ? `${counted(view.member_count, "member")} · ${view.transmitter_count} of ${view.max_transmitters} transmitting · ${count(view.queue_length)} waiting${view.home ? ` · home ${view.home}` : ""}` : "");
     drawRequests(view ? [...view.transmitters, ...(view.off_network ?? []), ...view.queue] : []);
     drawMembers(view?.members ?? []);
     if (view) pages.show(view.matches);
@@ -53,7 +55,7 @@ export function group(refresh) {
 
   return {
     node,
-    show() {},
+    show: ({ cluster }) => (ownNode = cluster?.node),
     async load() {
       const { group, member } = selection();
       if (group !== open) {
@@ -99,7 +101,7 @@ function requestRow(group, { member, user }, act) {
   };
 }
 
-function memberRow(group, { id }, act) {
+function memberRow(group, { id }, act, isElsewhere) {
   const [name, address, quality] = [element("bdi"), element("small", { class: "quiet" }), element("td")];
   setText(name, id);
   const [loss, jitter, roundTrip] = [0, 1, 2].map(() => element("td", { class: "number" }));
@@ -115,8 +117,8 @@ function memberRow(group, { id }, act) {
     update({ link, role, video, ...member }) {
       state = member.state;
       node.ariaCurrent = selection().member === id;
-      setText(address, role === "both" ? video : `${video} · ${role.replace("_", " ")}`);
-      if (!link) setText(quality, role === "send_only" ? "–" : "No reports", "quiet");
+      setText(address, [video, member.node && `node ${member.node}`, role !== "both" && role.replace("_", " ")].filter(Boolean).join(" · "));
+      if (!link) setText(quality, role === "send_only" ? "–" : isElsewhere(member) ? `See node ${member.node}` : "No reports", "quiet");
       else if (link.loss >= POOR) setText(quality, "Poor", "dot bad");
       else setText(quality, ...(link.loss >= FAIR ? ["Fair", "dot warn"] : ["Good", "dot good"]));
       setText(loss, link ? `${(link.loss * 100).toFixed(1)}%` : "–");

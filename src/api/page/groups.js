@@ -36,13 +36,15 @@ function row({ id }) {
   const [name, badge] = [element("a", { href: linkTo({ group: id }) }), element("span")];
   setText(name, id);
   const [transmitting, waiting, members] = [element("td"), element("td"), element("td", { class: "number" })];
-  const node = element("tr", {}, element("th", { scope: "row" }, name, " ", badge), transmitting, waiting, members);
+  const home = element("small", { class: "quiet" });
+  const node = element("tr", {}, element("th", { scope: "row" }, name, " ", badge, home), transmitting, waiting, members);
   node.addEventListener("click", () => getSelection().isCollapsed && (location.hash = name.hash));
   return {
     node,
     update(group) {
       node.ariaCurrent = selection().group === id;
       showType(badge, group.type);
+      setText(home, group.home ? `home ${group.home}` : "");
       const outside = (group.off_network ?? []).map(({ user }) => `${user} (off-network)`);
       const names = group.transmitters.map(({ member, flowing }) => (flowing ? member : `${member} (silent)`));
       const total = group.transmitter_count + outside.length;

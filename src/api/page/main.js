@@ -9,12 +9,13 @@ import { Refusal, request, token } from "./api.js";
 import { setText } from "./dom.js";
 import { group } from "./group.js";
 import { groups } from "./groups.js";
+import { nodes } from "./nodes.js";
 import { plots } from "./plots.js";
 import { ratesBetween } from "./rates.js";
 import { showSummary } from "./summary.js";
 import { workers } from "./workers.js";
 
-const PANELS = [alarms, plots, workers, groups, group];
+const PANELS = [alarms, plots, workers, nodes, groups, group];
 const INTERVAL_MS = 1000;
 
 const byId = (id) => document.getElementById(id);

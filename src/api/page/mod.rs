@@ -38,6 +38,7 @@ static FILES: &[File] = &[
     embed!("group.js"),
     embed!("groups.js"),
     embed!("main.js"),
+    embed!("nodes.js"),
     embed!("pager.js"),
     embed!("plots.js"),
     embed!("rates.js"),

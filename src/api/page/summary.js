@@ -5,8 +5,8 @@ import { count, counted, duration } from "./format.js";
 
 export function showSummary(overview) {
   const { version, engine, traffic, alarm_count, troubles } = overview;
-  const identity = [location.host, version, engine, `up ${duration(traffic.uptime_ms)}`];
-  setText(document.getElementById("identity"), identity.join(" · "));
+  const identity = [overview.cluster && `node ${overview.cluster.node}`, location.host, version, engine, `up ${duration(traffic.uptime_ms)}`];
+  setText(document.getElementById("identity"), identity.filter(Boolean).join(" · "));
   const totals = [
     counted(overview.group_count, "group"),
     counted(overview.member_count, "member"),

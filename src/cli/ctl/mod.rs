@@ -5,6 +5,7 @@
 //! command. Replies stay untyped, so that whatever the relay adds to them is shown.
 
 mod call;
+mod cluster;
 mod connection;
 mod data;
 pub(crate) mod definition;
@@ -46,6 +47,8 @@ enum Noun {
     Relay(relay::Command),
     /// Show alarms and who transmits, or one group's members and their links
     Overview(overview::Command),
+    /// Show a cluster's nodes, the links to them, and who stands in for whom
+    Cluster(cluster::Command),
     /// Say why a member sees nothing, and what to do about it
     Explain(explain::Command),
     /// List, show, define and remove groups
@@ -100,10 +103,12 @@ struct Context {
 pub(super) fn run(args: Args) -> ExitCode {
     let out = Output { json: args.json };
     let outcome = args.connection.client().and_then(|api| {
+        let api = api.on_unreachable(cluster::warn_of);
         let context = &Context { api, out };
         match args.noun {
             Noun::Relay(command) => command.run(context),
             Noun::Overview(command) => command.run(context),
+            Noun::Cluster(command) => command.run(context),
             Noun::Explain(command) => command.run(context),
             Noun::Group(command) => command.run(context),
             Noun::Member(command) => command.run(context),

@@ -45,6 +45,7 @@ fn members(reply: &Value) -> String {
         "id",
         "role",
         "state",
+        "node",
         "video",
         "link.loss",
         "link.jitter_ms",
@@ -64,12 +65,13 @@ fn groups(reply: &Value) -> String {
             "transmitting": transmitting.collect::<Vec<_>>(),
             "waiting": names("queue", "member").collect::<Vec<_>>(),
             "type": group["type"],
+            "home": group["home"],
         })
     };
     let rows: Vec<_> = items(&reply["groups"]).iter().map(row).collect();
     page(
         &rows,
-        &["id", "members", "transmitting", "waiting", "type"],
+        &["id", "members", "transmitting", "waiting", "type", "home"],
         reply,
     ) + &titled_table("Alarms", &reply["alarms"], &["kind", "group", "users"])
         + &titled_table("Troubles", &reply["troubles"], &["code", "cause"])

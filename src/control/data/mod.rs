@@ -5,6 +5,7 @@ mod disk;
 mod pace;
 mod receive;
 mod send;
+mod sharing;
 mod view;
 
 use std::collections::{BTreeMap, HashSet};
@@ -21,6 +22,7 @@ use crate::data::{Full, ItemId, Ledger, Moment, Record, Rejection, Unanswerable}
 use crate::store::{Batch, Store, WriteError};
 
 pub(crate) use send::{Sent, Upload};
+pub(crate) use sharing::{DataNotice, DataQuestion};
 pub(crate) use view::DeferredList;
 
 const MAX_DOWNLOADS: usize = 256;

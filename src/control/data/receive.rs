@@ -15,16 +15,14 @@ use tokio::task::yield_now;
 use tokio::time::sleep;
 
 use super::disk::{OffThread, off_thread};
-use super::view::{DataItem, DeferredList};
+use super::sharing::DataEvent;
+use super::view::{DataItem, DeferredList, LISTED_EXPIRED};
 use super::{DataRefusal, MAX_DOWNLOADS, Node, Subject, no_user, now, to_the_end, write_behind};
 use crate::config::{Fault, MemberId};
 use crate::data::{Answer, Content, Item, ItemId};
 use crate::store::{Batch, Store};
 
 const READ_BYTES: u64 = 128 << 10;
-const PAGE_ITEMS: usize = 1000;
-const PAGE_TEXT_BYTES: u64 = 1 << 20;
-const LISTED_EXPIRED: usize = 100;
 const ANNOUNCED_ITEMS: usize = 20;
 /// Between two users' announcements, so that many do not crowd other events out of the log.
 const ANNOUNCE_PAUSE: Duration = Duration::from_millis(1);
@@ -46,22 +44,9 @@ impl Node {
         if !is_known && expired.is_empty() && ledger.deferred_count(user) == 0 {
             return Err(no_user("user", user));
         }
-        let (mut items, mut text_bytes, mut next) = (Vec::<DataItem>::new(), 0, None);
-        for (item, deferred) in ledger.deferred(user, after) {
-            if items.len() == PAGE_ITEMS || text_bytes >= PAGE_TEXT_BYTES {
-                next = items.last().map(|last| last.id.clone());
-                break;
-            }
-            if !item.content.is_file() {
-                text_bytes += item.content.size();
-            }
-            items.push(DataItem::whole(item, deferred));
-        }
-        Ok(DeferredList {
-            items,
-            next,
-            expired,
-        })
+        let waiting = ledger.deferred(user, after);
+        let items = waiting.map(|(item, deferred)| DataItem::whole(item, deferred));
+        Ok(DeferredList::page(items, expired))
     }
 
     pub fn deferred_item(&self, user: &MemberId, id: ItemId) -> Result<Arc<Item>, DataRefusal> {
@@ -161,7 +146,7 @@ impl Node {
             item.envelope.target.group(),
             DataItem::reference(item, false),
         );
-        (self.events()).publish_to(&users, "data_expired", group, view);
+        self.tell(&users, DataEvent::Expired, group, view);
         true
     }
 
@@ -195,7 +180,7 @@ impl Node {
             .map(|(item, deferred)| DataItem::reference(item, deferred))
             .collect();
         let data = json!({ "count": ledger.deferred_count(&user), "items": items });
-        (self.events()).publish_to(std::slice::from_ref(&user), "data_deferred", None, data);
+        self.tell(std::slice::from_ref(&user), DataEvent::Deferred, None, data);
         Some(user)
     }
 }

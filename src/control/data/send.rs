@@ -12,8 +12,9 @@ use tokio::time::{Instant, timeout_at};
 
 use super::disk::{OffThread, off_thread};
 use super::pace::Pace;
+use super::sharing::DataEvent;
 use super::view::DataItem;
-use super::{DataRefusal, Node, Subject, no_user, now, to_the_end};
+use super::{DataRefusal, Node, no_user, now, to_the_end};
 use crate::config::{Fault, MemberId};
 use crate::data::{
     Audience, Content, Envelope, Indication, Item, ItemId, Kind, Rejection, Sender, Share, Target,
@@ -62,9 +63,10 @@ struct Reservation {
 
 impl Reservation {
     fn new(node: &Arc<Node>, share: Share) -> Result<Self, DataRefusal> {
+        let place = node.place_in_cluster();
         let mut ledger = node.data().ledger();
         ledger.reserve(None, &share)?;
-        let (node, id) = (node.clone(), ledger.next_id(now()));
+        let (node, id) = (node.clone(), ledger.next_id(now(), place));
         Ok(Self { node, id, share })
     }
 
@@ -169,10 +171,10 @@ impl Node {
         text: String,
     ) -> Result<Sent, DataRefusal> {
         self.data_store()?;
-        let _claim = (self.data().claim(Subject::Transaction(envelope.key()))).await;
+        let (_claim, first) = self.claim_transaction(&envelope).await?;
         // The text is let go of once nobody waits for it.
         let is_same = |first: &Content| matches!(first, Content::Message { text: first } if first.is_empty() || *first == text);
-        if let Some(original) = self.original(&envelope, is_same)? {
+        if let Some(original) = original(first, &envelope, is_same)? {
             return Ok(Sent::repeat(original));
         }
         let recipients = self.authorise(&envelope, Kind::Message, text.len() as u64)?;
@@ -195,7 +197,8 @@ impl Node {
         let announced = upload.announced;
         let is_same =
             |first: &Content| first.is_file() && announced.is_none_or(|size| size == first.size());
-        if let Some(original) = self.original(envelope, is_same)? {
+        let (first, _) = self.first_use(envelope).await;
+        if let Some(original) = original(first, envelope, is_same)? {
             // Most clients read no reply until they have sent everything.
             let mut intake = Intake::new(upload.body, &sender, &envelope.target);
             while !upload.awaits_continue && matches!(intake.next().await, Ok(Some(_))) {}
@@ -248,9 +251,9 @@ impl Node {
         envelope: Envelope,
         content: Content,
     ) -> Result<Sent, DataRefusal> {
-        let _claim = (self.data().claim(Subject::Transaction(envelope.key()))).await;
+        let (_claim, first) = self.claim_transaction(&envelope).await?;
         let is_same = |first: &Content| first.is_file() && first.size() == content.size();
-        if let Some(original) = self.original(&envelope, is_same)? {
+        if let Some(original) = original(first, &envelope, is_same)? {
             return Ok(Sent::repeat(original));
         }
         // Permissions and affiliations may have changed during the upload.
@@ -275,37 +278,17 @@ impl Node {
         self.data_store()?.write(batch).await?;
         drop(room);
         self.data().ledger().insert(record);
-        let name = match item.content {
-            Content::Message { .. } => "data_message",
-            Content::File { .. } => "data_file",
+        let event = match item.content {
+            Content::Message { .. } => DataEvent::Message,
+            Content::File { .. } => DataEvent::File,
         };
         let (group, view) = (item.envelope.target.group(), DataItem::whole(&item, false));
-        self.events().publish_to(recipients, name, group, view);
+        self.tell(recipients, event, group, view);
         Ok(Sent {
             item,
             is_repeat: false,
             was_queued: false,
         })
-    }
-
-    /// The item that this repeats. Other data under its transaction is refused, since taking it for
-    /// a repeat would acknowledge what is never delivered.
-    fn original(
-        &self,
-        envelope: &Envelope,
-        is_same: impl FnOnce(&Content) -> bool,
-    ) -> Result<Option<Arc<Item>>, DataRefusal> {
-        match self.data().ledger().original(envelope) {
-            Some(first) if first.envelope.target != envelope.target || !is_same(&first.content) => {
-                let cause = "has been used by this sender for other data or another recipient";
-                Err(DataRefusal::Reused(Fault::new(
-                    "transaction",
-                    cause,
-                    "give each message and file its own",
-                )))
-            }
-            original => Ok(original),
-        }
     }
 
     /// A stranger may do nothing.
@@ -381,6 +364,26 @@ impl Node {
             std::slice::from_ref(&envelope.from),
             envelope.target.group(),
         );
-        (self.events()).publish_to(sender, "data_control", group, data);
+        self.tell(sender, DataEvent::Control, group, data);
+    }
+}
+
+/// The item that this repeats. Other data under its transaction is refused, since taking it for
+/// a repeat would acknowledge what is never delivered.
+fn original(
+    first: Option<Arc<Item>>,
+    envelope: &Envelope,
+    is_same: impl FnOnce(&Content) -> bool,
+) -> Result<Option<Arc<Item>>, DataRefusal> {
+    match first {
+        Some(first) if first.envelope.target != envelope.target || !is_same(&first.content) => {
+            let cause = "has been used by this sender for other data or another recipient";
+            Err(DataRefusal::Reused(Fault::new(
+                "transaction",
+                cause,
+                "give each message and file its own",
+            )))
+        }
+        original => Ok(original),
     }
 }

@@ -1,5 +1,6 @@
 //! A user's deferred list, and what a recipient does with an item of it.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use serde::Deserialize;
@@ -25,6 +26,8 @@ struct Page {
     items: Vec<Value>,
     next: Option<String>,
     expired: Vec<Value>,
+    #[serde(default)]
+    unreachable: BTreeSet<String>,
 }
 
 /// What became of an item.
@@ -44,14 +47,19 @@ impl Inbox<'_> {
     /// Every page, as one.
     pub fn list(&self) -> Result<Value, ApiError> {
         let path = user::path(&self.user, &["deferred"]);
-        let (mut items, mut after) = (Vec::new(), None);
+        let (mut items, mut unreachable, mut after) = (Vec::new(), BTreeSet::new(), None);
         loop {
             let request = self.context.api.request(Method::GET, &path);
             let page: Page = request.query("after", after).send()?.json()?;
             items.extend(page.items);
+            unreachable.extend(page.unreachable);
             after = page.next;
             if after.is_none() {
-                return Ok(json!({"items": items, "expired": page.expired}));
+                let mut list = json!({"items": items, "expired": page.expired});
+                if !unreachable.is_empty() {
+                    list["unreachable"] = json!(unreachable);
+                }
+                return Ok(list);
             }
         }
     }

@@ -25,6 +25,7 @@ pub(crate) use requests::{AnsweredElsewhere, PassedOn, Principal};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Message {
     Call(super::homes::CallMessage),
+    Data(crate::control::data::DataNotice),
 }
 
 #[derive(Default)]

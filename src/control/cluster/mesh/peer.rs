@@ -122,6 +122,7 @@ impl Node {
                 Arrival::Message(Message::Call(message)) => {
                     self.on_call_message(peer, message).await;
                 }
+                Arrival::Message(Message::Data(notice)) => self.on_data_notice(notice),
                 Arrival::Question(id, question) => {
                     let answering = self.clone().answer(link.clone(), id, question);
                     tokio::spawn(answering.map(|()| drop(room)));

@@ -12,6 +12,7 @@ use super::link::{Frame, Link};
 use super::{Mesh, locked};
 use crate::config::NodeName;
 use crate::control::Node;
+use crate::control::data::DataQuestion;
 
 /// How long a node has for its answer, besides the round trip.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -22,6 +23,7 @@ pub(crate) enum Question {
     Barrier(Option<i64>),
     /// The same, and then the node runs a barrier of its own. The answer is who did not confirm it.
     OnwardBarrier(i64),
+    Data(DataQuestion),
 }
 
 impl Question {
@@ -101,6 +103,7 @@ impl Node {
         let patience = question.patience() + PATIENCE;
         let answer = async {
             match question {
+                Question::Data(question) => self.answer_about_data(question),
                 Question::Barrier(None) => json!(()),
                 Question::Barrier(Some(revision)) => {
                     json!(cluster.catalogue.wait_applied(revision).await)
