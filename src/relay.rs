@@ -195,9 +195,12 @@ impl Prepared {
             });
         let cluster = cluster.transpose().map_err(Cause::Cluster)?;
         let (durable, items) = match (&config.store, records) {
-            (Some(path), _) => Durable::open(path, &mut registry).map_err(Cause::Store)?,
-            (None, Some(records)) => Durable::inherit(records, &mut registry),
-            (None, None) => Default::default(),
+            (Some(path), _) => {
+                Durable::open(path, &mut registry, cluster.as_ref()).map_err(Cause::Store)?
+            }
+            (None, records) => {
+                Durable::inherit(records.unwrap_or_default(), &mut registry, cluster.as_ref())
+            }
         };
         let data = Data::open(config.data, durable.store(), items).map_err(Cause::Files)?;
         registry.open(Instant::now());

@@ -163,6 +163,20 @@ impl<const LIMIT: usize> Body<LIMIT> {
     }
 }
 
+/// The node of the cluster that took the request, if it has passed it on to this one.
+pub(super) struct Taker(pub Option<config::NodeName>);
+
+impl<S: Sync> FromRequestParts<S> for Taker {
+    type Rejection = std::convert::Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Self::Rejection> {
+        let passed_on = parts
+            .extensions
+            .get::<crate::control::cluster::mesh::PassedOn>();
+        Ok(Self(passed_on.map(|from| from.0.clone())))
+    }
+}
+
 /// Reads `object` as the file's reader would. The `reported` keys are those that only replies
 /// have; they are passed over, so that a reply can be sent back as it is.
 pub(super) fn definition<T: DeserializeOwned>(

@@ -10,11 +10,11 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use super::extract::{Body, GROUP_BODY_BYTES, definition, parameters};
+use super::extract::{Body, GROUP_BODY_BYTES, Taker, definition, parameters};
 use super::members::{self, MemberList};
 use super::problem::nested;
 use super::{NodeState, Problem};
-use crate::config::{Fault, GroupId, GroupSettings, Member, relay_ssrc};
+use crate::config::{Fault, GroupId, GroupSettings, Member, NodeName, relay_ssrc};
 use crate::control::{Edit, Group, Origin, Registry};
 
 /// A group's settings and counts.
@@ -25,6 +25,10 @@ struct GroupSummary {
     /// The API may change only the groups that it made.
     #[schema(read_only, inline)]
     defined_in: DefinedIn,
+    /// Present while another node than its `home` arbitrates for it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    served_by: Option<NodeName>,
     #[schema(read_only)]
     member_count: usize,
     #[schema(read_only)]
@@ -36,7 +40,8 @@ struct GroupSummary {
     relay_ssrc: u32,
 }
 
-const REPORTED_KEYS: [&str; 5] = [
+const REPORTED_KEYS: [&str; 6] = [
+    "served_by",
     "defined_in",
     "member_count",
     "transmitter_count",
@@ -61,8 +66,10 @@ impl From<&Origin> for DefinedIn {
 }
 
 impl GroupSummary {
-    fn of(group: &Group) -> Self {
+    fn of(registry: &Registry, group: &Group) -> Self {
+        let stand_in = |home| Some(registry.map()?.holder(home)).filter(|it| *it != home);
         Self {
+            served_by: group.settings.home.as_ref().and_then(stand_in).cloned(),
             settings: group.settings.clone(),
             defined_in: (&group.origin).into(),
             member_count: group.members().len(),
@@ -86,7 +93,7 @@ impl GroupView {
     fn of(registry: &Registry, id: &GroupId) -> Result<Json<Self>, Problem> {
         let group = registry.group(id)?;
         Ok(Json(Self {
-            summary: GroupSummary::of(group),
+            summary: GroupSummary::of(registry, group),
             members: MemberList::of(registry, group),
         }))
     }
@@ -124,7 +131,8 @@ pub(super) async fn list_groups(
     let (after, limit) = page(&query.unwrap_or_default())?;
     let registry = node.registry();
     let mut rest = registry.groups_after(after.as_deref());
-    let groups: Vec<_> = rest.by_ref().take(limit).map(GroupSummary::of).collect();
+    let summary = |group| GroupSummary::of(&registry, group);
+    let groups: Vec<_> = rest.by_ref().take(limit).map(summary).collect();
     let next = rest
         .next()
         .and(groups.last())
@@ -181,6 +189,7 @@ pub(super) async fn get_group(
 pub(super) async fn put_group(
     State(node): NodeState,
     id: GroupId,
+    Taker(taker): Taker,
     body: Body<GROUP_BODY_BYTES>,
 ) -> Result<(StatusCode, Json<GroupView>), Problem> {
     let object = body.object(id.as_str())?;
@@ -192,7 +201,8 @@ pub(super) async fn put_group(
     let GroupDefinition { settings, members } =
         GroupDefinition::read(&id, object, key, node.registry().group(&id).ok())?;
     let listed: Vec<_> = members.iter().map(|member| member.id.clone()).collect();
-    match node.define(Edit::PutGroup(settings, members)).await {
+    let edit = Edit::PutGroup(settings, members);
+    match node.define_for(taker.as_ref(), edit).await {
         Ok(defined) => Ok((defined.into(), GroupView::of(&node.registry(), &id)?)),
         Err(refusal) => Err(
             match listed.iter().position(|id| Some(id) == refusal.culprit()) {

@@ -11,11 +11,11 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use super::extract::{Body, SMALL_BODY_BYTES, definition};
+use super::extract::{Body, SMALL_BODY_BYTES, Taker, definition};
 use super::feedback::Link;
 use super::sdp::{self, Negotiation};
 use super::{NodeState, Problem};
-use crate::config::{Fault, GroupId, Member, MemberId};
+use crate::config::{Fault, GroupId, Member, MemberId, NodeName};
 use crate::control::{Edit, Group, Registry};
 use crate::wire::MediaKind;
 
@@ -28,6 +28,14 @@ pub(super) struct MemberView {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
     control_protected: bool,
+    /// Present while another node than its `node` serves it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    served_by: Option<NodeName>,
+    /// Present if it cannot work with the addresses or the cache of the node that serves it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(read_only)]
+    misfit: Option<String>,
     /// Present while its affiliation is not what `affiliated` says.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(read_only)]
@@ -50,7 +58,9 @@ pub(super) struct MemberView {
     link: Option<Link>,
 }
 
-const REPORTED_KEYS: [&str; 5] = [
+const REPORTED_KEYS: [&str; 7] = [
+    "served_by",
+    "misfit",
     "throttled",
     "affiliated_now",
     "link",
@@ -64,8 +74,15 @@ impl MemberView {
         let link = registry
             .feedback()
             .link(&group.settings.id, &member.id, now);
+        let map = registry.map().filter(|_| member.node.is_some());
+        let server = map.map(|map| map.server_of(member));
+        let misfits = server.map(|node| registry.misfits(&group.settings, member, node));
         Self {
             definition: member.clone(),
+            served_by: server
+                .filter(|it| member.node.as_ref() != Some(it))
+                .cloned(),
+            misfit: misfits.and_then(|faults| Some(faults.first()?.to_string())),
             affiliated_now: Some(registry.is_affiliated(&group.settings.id, member))
                 .filter(|now| *now != member.affiliated),
             control_protected: member.control_key.is_some(),
@@ -265,6 +282,7 @@ pub(super) async fn put_member(
     State(node): NodeState,
     group: GroupId,
     id: MemberId,
+    Taker(taker): Taker,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
     body: Body<SMALL_BODY_BYTES>,
@@ -274,13 +292,17 @@ pub(super) async fn put_member(
         MemberRequest::read(&id, &body, is_sdp, &query.unwrap_or_default())?;
     let (member, accepted) = {
         let registry = node.registry();
-        let listen = registry.listen();
+        let group = registry.group(&group).ok();
+        let present = group.and_then(|group| group.member(&id).ok());
+        let named = keys.get("node").and_then(|it| it.as_str()?.parse().ok());
+        let site = named.or_else(|| present?.node.clone()).or(taker.clone());
+        let via = keys.get("via").and_then(|it| it.as_str()?.parse().ok());
+        let listen = &registry.listen_for(site.as_ref(), via);
         let offer = sdp
             .map(|text| Negotiation::open(&text, &mut keys, listen))
             .transpose()?;
-        let group = registry.group(&group).ok();
         if offer.is_some()
-            && let Some(present) = group.and_then(|group| group.member(&id).ok())
+            && let Some(present) = present
         {
             keep_protection(present, &mut keys)?;
         }
@@ -296,7 +318,8 @@ pub(super) async fn put_member(
             .transpose()?;
         (member, accepted)
     };
-    let status = StatusCode::from(node.define(Edit::PutMember(group.clone(), member)).await?);
+    let edit = Edit::PutMember(group.clone(), member);
+    let status = StatusCode::from(node.define_for(taker.as_ref(), edit).await?);
     let answer = accepted
         .map(|accepted| accepted.answer(&node, &group, &id))
         .transpose()?;

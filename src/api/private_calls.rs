@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use super::extract::{Body, SMALL_BODY_BYTES, definition};
+use super::extract::{Body, SMALL_BODY_BYTES, Taker, definition};
 use super::members::{self, MemberView};
 use super::problem::nested;
 use super::{NodeState, Problem};
@@ -241,13 +241,15 @@ fn read(
 pub(super) async fn put_private_call(
     State(node): NodeState,
     id: GroupId,
+    Taker(taker): Taker,
     body: Body<SMALL_BODY_BYTES>,
 ) -> Result<(StatusCode, Json<PrivateCall>), Problem> {
     let (settings, members) = read(&node.registry(), &id, body.object(id.as_str())?)?;
     let parties: Vec<_> = members.iter().map(|member| member.id.clone()).collect();
     let sender = members.iter().find(|member| member.role == Role::SendOnly);
     let sender = sender.map(|member| member.id.clone());
-    let defined = node.define(Edit::PutGroup(settings, members)).await;
+    let edit = Edit::PutGroup(settings, members);
+    let defined = node.define_for(taker.as_ref(), edit).await;
     let defined = defined.map_err(|refusal| {
         match parties.iter().position(|id| Some(id) == refusal.culprit()) {
             Some(index) => Problem::within(PARTIES[index], refusal),

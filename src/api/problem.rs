@@ -100,8 +100,8 @@ fn status_of(refusal: &Refusal) -> StatusCode {
         Refusal::NoGroup(_) | Refusal::NoMember(..) | Refusal::NoUser(_) => StatusCode::NOT_FOUND,
         Refusal::UnlistedAlias(..) => StatusCode::FORBIDDEN,
         Refusal::Unstored(WriteError::Full(_)) => StatusCode::INSUFFICIENT_STORAGE,
-        Refusal::Unstored(_) => StatusCode::SERVICE_UNAVAILABLE,
-        Refusal::Invalid(..) => StatusCode::BAD_REQUEST,
+        Refusal::Unstored(_) | Refusal::Unshared(_) => StatusCode::SERVICE_UNAVAILABLE,
+        Refusal::Invalid(..) | Refusal::NoHome(_) => StatusCode::BAD_REQUEST,
         Refusal::DefinedElsewhere(..)
         | Refusal::UserDefinedElsewhere(..)
         | Refusal::Clash(..)

@@ -26,6 +26,7 @@ pub(super) fn add_parameters(query: &str, keys: &mut Keys) -> Result<(), Fault> 
         let value = match key.as_str() {
             // A + of base64 that was not percent-encoded has become a blank.
             "control_key" => text.replace(' ', "+").into(),
+            "node" => text.into(),
             _ => serde_json::from_str(&text).unwrap_or(Value::String(text)),
         };
         if keys.insert(key.clone(), value).is_some() {

@@ -6,6 +6,7 @@ pub(crate) mod ctl;
 pub(crate) mod demo;
 mod doctor;
 pub mod http;
+mod import;
 mod manual;
 mod pid_file;
 pub mod serve;
@@ -29,6 +30,8 @@ enum Command {
     Client(Box<client::Args>),
     /// Use the API of a running relay
     Ctl(Box<ctl::Args>),
+    /// Copy the groups and users of a stopped relay's store into its cluster
+    Import(import::Args),
     /// Print a script that completes commands and flags in a shell
     Completions(manual::CompletionsArgs),
     /// Print the man page
@@ -44,6 +47,7 @@ pub fn main() -> ExitCode {
         Command::Client(args) => client::run(*args),
         Command::Doctor(args) => doctor::run(args),
         Command::Ctl(args) => ctl::run(*args),
+        Command::Import(args) => import::run(args),
         Command::Completions(args) => manual::completions(args, Command::command()),
         Command::Man(args) => manual::man(args, Command::command()),
     }

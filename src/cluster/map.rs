@@ -24,6 +24,9 @@ pub(crate) struct Addresses {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Site {
     pub addresses: Addresses,
+    /// All addresses for video, audio and control as they are bound, wildcards too.
+    pub listeners: [Vec<SocketAddr>; 3],
+    pub cache_bytes: usize,
     pub version: String,
     /// It had a lease when etcd was last heard.
     pub is_live: bool,

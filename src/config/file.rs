@@ -347,6 +347,7 @@ impl Reader<'_> {
         if let Some(settings) = &settings {
             self.report(table, settings.check_size(member_tables.len()).err());
             self.report(table, settings.feedback_faults());
+            self.report(table, settings.home.as_ref().map(|_| only_shared("home")));
         }
         let limit = settings.as_ref().map_or(1, |group| group.max_transmitters);
         let direct = self.direct(table, limit);
@@ -397,6 +398,7 @@ impl Reader<'_> {
                 continue;
             };
             self.report(table, member.faults_on(self.listen.as_ref()));
+            self.report(table, member.node.as_ref().map(|_| only_shared("node")));
             let here = table.offset("id");
             let first = *ids.entry(member.id.clone()).or_insert(here);
             if first != here {
@@ -424,4 +426,9 @@ impl Reader<'_> {
         }
         members
     }
+}
+
+fn only_shared(key: &str) -> Fault {
+    let fix = format!("remove `{key}`, or make the group through the API of a cluster's node");
+    Fault::new(key, "a group of the config file stays on this node", fix)
 }

@@ -174,7 +174,8 @@ pub struct GroupSettings {
     )]
     #[schema(default = 15000, minimum = 200, maximum = 3600000)]
     pub report_max_age_ms: u32,
-    /// In a cluster, the node that arbitrates for it while that node lives.
+    /// In a cluster, the node that arbitrates for it while that node lives. By default its present
+    /// one, else the node that takes the request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub home: Option<super::NodeName>,
 }
@@ -348,7 +349,8 @@ pub struct Member {
     #[serde(default = "yes")]
     #[schema(default = true)]
     pub affiliated: bool,
-    /// In a cluster, the node that serves it while that node lives.
+    /// In a cluster, the node that serves it while that node lives. By default its present one,
+    /// else the node that takes the request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node: Option<super::NodeName>,
 }

@@ -83,7 +83,7 @@ impl Member {
     }
 
     /// Without `listen`, leaves out the rules that need it.
-    pub(super) fn faults_on(&self, listen: Option<&Listen>) -> Vec<Fault> {
+    pub(crate) fn faults_on(&self, listen: Option<&Listen>) -> Vec<Fault> {
         let source = |field, source: Option<&Source>| {
             source.map(|&Source { ip, port }| {
                 check_unicast(field, ip, port)?;

@@ -25,6 +25,8 @@ pub(crate) enum Actor {
     Member(MemberId, SocketAddr),
     /// Another node of an off-network group.
     OffNetwork(SocketAddr),
+    /// A definition made through another node of the cluster.
+    Cluster,
     ConfigFile,
     Signal,
     /// The start of the relay, from the config file and the store.
@@ -63,6 +65,7 @@ impl Actor {
             Self::User(user, peer) => ("user", Some(user), *peer),
             Self::Member(member, peer) => ("member", Some(member), Some(*peer)),
             Self::OffNetwork(peer) => ("off_network", None, Some(*peer)),
+            Self::Cluster => ("cluster", None, None),
             Self::ConfigFile => ("config_file", None, None),
             Self::Signal => ("signal", None, None),
             Self::Start => ("start", None, None),

@@ -8,7 +8,7 @@ use super::{Group, Origin, Refusal, Registry};
 use crate::config::{self, GroupId, GroupSettings, Member, MemberId};
 
 /// One change of one group's definition.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Edit {
     /// Creates a group or replaces its settings, and adds or replaces the members. Members that
     /// are not listed, or are listed as they are, stay untouched.
@@ -17,6 +17,16 @@ pub(crate) enum Edit {
     /// Adds or replaces a member. A grant that it holds follows it to its new addresses.
     PutMember(GroupId, Member),
     RemoveMember(GroupId, MemberId),
+}
+
+impl Edit {
+    pub(super) fn group(&self) -> &GroupId {
+        let (Self::PutGroup(GroupSettings { id, .. }, _)
+        | Self::PutMember(id, _)
+        | Self::RemoveGroup(id)
+        | Self::RemoveMember(id, _)) = self;
+        id
+    }
 }
 
 /// What an edit did.
@@ -40,6 +50,21 @@ impl Registry {
     pub fn edit(&mut self, origin: &Origin, edit: Edit, now: Instant) -> Result<Defined, Refusal> {
         let checked = self.check(origin, edit)?;
         self.apply(origin, checked, now)
+    }
+
+    /// Applies an edit that a node of the cluster has checked. What is gone already stays gone.
+    pub(super) fn impose(&mut self, edit: Edit, now: Instant) {
+        for (group, member) in self.outdated_affiliations(&edit) {
+            self.users.affiliations.set(&group, &member, None);
+        }
+        let present = self.group(edit.group()).map_or(&[][..], Group::members);
+        let all = match &edit {
+            Edit::PutGroup(_, members) => merged(present, members),
+            Edit::PutMember(_, member) => merged(present, std::slice::from_ref(member)),
+            Edit::RemoveGroup(_) | Edit::RemoveMember(..) => Vec::new(),
+        };
+        let outcome = Defined::Updated;
+        let _ = self.apply(&Origin::Api, Checked { edit, outcome, all }, now);
     }
 
     pub(super) fn check(&self, origin: &Origin, mut edit: Edit) -> Result<Checked, Refusal> {
@@ -103,7 +128,7 @@ impl Registry {
     }
 
     /// The group, if its definition is `origin`'s to change.
-    fn owned(&self, origin: &Origin, id: &GroupId) -> Result<&Group, Refusal> {
+    pub(super) fn owned(&self, origin: &Origin, id: &GroupId) -> Result<&Group, Refusal> {
         let group = self.group(id)?;
         if group.origin != *origin {
             return Err(Refusal::DefinedElsewhere(id.clone(), group.origin.clone()));
@@ -134,7 +159,10 @@ impl Registry {
     ) -> Result<(), Refusal> {
         settings.check_size(all.len()).map_err(Refusal::Full)?;
         for member in defined {
-            let mut faults = member.faults(self.listen());
+            let mut faults = match &member.node {
+                Some(node) => self.misfits(settings, member, node),
+                None => member.faults(self.listen()),
+            };
             faults.extend(config::check_control_ssrc(&settings.id, member));
             if !faults.is_empty() {
                 return Err(Refusal::Invalid(member.id.clone(), faults));
@@ -142,7 +170,12 @@ impl Registry {
         }
         // A change of the group's settings can make any member unworkable.
         for member in all {
-            if let Some(fault) = member.video_fault(settings, self.cache_bytes) {
+            // Its own node's cache was looked at when it was defined.
+            let cache_bytes = member
+                .node
+                .as_ref()
+                .map_or(self.cache_bytes, |_| usize::MAX);
+            if let Some(fault) = member.video_fault(settings, cache_bytes) {
                 return Err(Refusal::Invalid(member.id.clone(), vec![fault]));
             }
         }

@@ -11,17 +11,17 @@ use serde::de::IgnoredAny;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 
+use super::cluster::Cluster;
 use super::definitions::Checked;
 use super::set_aside::SetAside;
 use super::{Defined, Edit, Node, Origin, Records, Refusal, Registry};
 use crate::call::Saved;
-use crate::config::GroupId;
+use crate::config::{GroupId, NodeName};
 use crate::data::{ItemId, Record};
 use crate::store::{Batch, Contents, OpenError, PATIENCE, Store, WriteError};
 
-/// The default keeps nothing, for `persist = false`.
-#[derive(Default)]
 pub(crate) struct Durable {
+    /// `None` with `persist = false`.
     store: Option<Store>,
     /// Held from an edit's check until it is applied, so that the check stays true.
     turn: Arc<tokio::sync::Mutex<()>>,
@@ -42,26 +42,36 @@ impl Durable {
     pub fn open(
         path: &Path,
         registry: &mut Registry,
+        cluster: Option<&Cluster>,
     ) -> Result<(Self, BTreeMap<ItemId, Record>), OpenError> {
         let (store, contents) = Store::open(path)?;
-        Ok(Self::restore(Some(store), contents, registry))
+        Ok(Self::restore(Some(store), contents, registry, cluster))
     }
 
     /// Like [`open`](Self::open) for a relay without a store, with what an earlier process had.
-    pub fn inherit(records: Records, registry: &mut Registry) -> (Self, BTreeMap<ItemId, Record>) {
-        Self::restore(None, records.into(), registry)
+    pub fn inherit(
+        records: Records,
+        registry: &mut Registry,
+        cluster: Option<&Cluster>,
+    ) -> (Self, BTreeMap<ItemId, Record>) {
+        Self::restore(None, records.into(), registry, cluster)
     }
 
     fn restore(
         store: Option<Store>,
-        contents: Contents<Saved>,
+        mut contents: Contents<Saved>,
         registry: &mut Registry,
+        cluster: Option<&Cluster>,
     ) -> (Self, BTreeMap<ItemId, Record>) {
         let (mut set_aside, now) = (SetAside::default(), Instant::now());
-        for group in contents.groups.into_values() {
-            set_aside.load(registry, group, now);
+        if let Some(cluster) = cluster {
+            cluster.load_definitions(&mut contents, registry, &mut set_aside);
+        } else {
+            for group in contents.groups.into_values() {
+                set_aside.load(registry, group, now);
+            }
+            set_aside.log();
         }
-        set_aside.log();
         registry.users.restore(contents.users);
         let mut calling = HashSet::new();
         for (id, saved, age) in contents.calls {
@@ -138,7 +148,7 @@ impl Durable {
     }
 
     /// Edits wait for one another, but not behind a disk that is stuck.
-    async fn take_turn(&self) -> Result<OwnedMutexGuard<()>, WriteError> {
+    pub(super) async fn take_turn(&self) -> Result<OwnedMutexGuard<()>, WriteError> {
         let mut turn = std::pin::pin!(self.turn.clone().lock_owned());
         loop {
             let trouble = self.store().and_then(|store| store.condition().trouble);
@@ -160,9 +170,23 @@ impl Durable {
 }
 
 impl Node {
-    /// Checks, stores and applies an edit of the API's. Once begun it runs to its end, even if the
-    /// caller goes away. The caller sees its result until the caller's next `await`.
+    /// Checks, stores and applies an edit of the API's. It is made whole or not at all, even if the
+    /// caller goes away. Outside a cluster, the caller sees its result until its next `await`.
     pub async fn define(self: &Arc<Self>, edit: Edit) -> Result<Defined, Refusal> {
+        self.define_for(None, edit).await
+    }
+
+    /// Likewise for a request that `taker` has passed on to this node, if one has.
+    pub async fn define_for(
+        self: &Arc<Self>,
+        taker: Option<&NodeName>,
+        mut edit: Edit,
+    ) -> Result<Defined, Refusal> {
+        if let Some(cluster) = self.cluster() {
+            let taker = taker.unwrap_or(&cluster.settings.node);
+            return self.share_definition(cluster, edit, taker).await;
+        }
+        edit.check_unplaced()?;
         let node = self.clone();
         self.in_turn(async move { node.define_in_turn(edit).await })
             .await

@@ -488,11 +488,14 @@ pub(super) fn merged(present: &[Member], defined: &[Member]) -> Vec<Member> {
 pub(super) fn check_clashes(members: &[Member], defined: &[Member]) -> Result<(), Refusal> {
     #[derive(PartialEq, Eq, Hash)]
     enum Claim<'a> {
-        Address(SocketAddr),
+        /// Sites may use the same private addresses.
+        Address(Option<&'a crate::config::NodeName>, SocketAddr),
         Key(&'a ControlKey),
     }
     fn claims(member: &Member) -> impl Iterator<Item = Claim<'_>> {
-        let addresses = member.destinations().map(|(_, at)| Claim::Address(at));
+        let addresses = member
+            .destinations()
+            .map(|(_, at)| Claim::Address(member.node.as_ref(), at));
         addresses.chain(member.control_key.as_deref().map(Claim::Key))
     }
     let mut sharing: HashMap<Claim, Vec<&Member>> = defined

@@ -16,6 +16,7 @@ mod group;
 mod log_limit;
 mod node;
 mod outbox;
+mod pace;
 mod participants;
 mod port;
 mod records;

@@ -5,18 +5,20 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::{Origin, Registry};
+use super::{Node, Origin, Registry};
 use crate::call::Saved;
 use crate::config::{Group, GroupId, GroupSettings, Member};
 use crate::policy::Bookmark;
-use crate::store::{Contents, StoredUsers};
+use crate::store::{Contents, SharedRows, StoredUsers};
 
 /// What a store would hold, for a relay that has none.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Records {
     users: StoredUsers,
     groups: Vec<GroupRecord>,
     calls: Vec<(GroupId, Saved)>,
+    #[serde(default)]
+    shared: SharedRows,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -48,6 +50,7 @@ impl From<Records> for Contents<Saved> {
             calls: calls.map(|(id, call)| (id, call, Duration::ZERO)).collect(),
             data: Default::default(),
             counters: Default::default(),
+            shared: records.shared,
         }
     }
 }
@@ -56,20 +59,26 @@ impl From<Records> for Contents<Saved> {
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Bookmarks(Vec<(GroupId, [Option<Bookmark>; 2])>);
 
-impl Registry {
+impl Node {
     pub fn records(&self, now: Instant) -> Records {
-        let of_the_api = (self.groups_after(None)).filter(|group| group.origin == Origin::Api);
+        let shared = self.cluster().map(|cluster| cluster.catalogue.rows());
+        let registry = self.registry();
+        let groups = registry.groups_after(None);
+        let of_the_api = groups.filter(|group| group.origin == Origin::Api && shared.is_none());
         let groups = of_the_api.map(|group| GroupRecord {
             settings: group.settings.clone(),
             members: group.members().to_vec(),
         });
         Records {
-            users: self.users.stored(),
+            users: registry.users.stored(),
             groups: groups.collect(),
-            calls: self.calls(now).collect(),
+            calls: registry.calls(now).collect(),
+            shared: shared.unwrap_or_default(),
         }
     }
+}
 
+impl Registry {
     /// The calls that the definitions alone would not give.
     pub(super) fn calls(&self, now: Instant) -> impl Iterator<Item = (GroupId, Saved)> {
         self.groups_after(None)

@@ -26,6 +26,10 @@ pub(crate) enum Refusal {
     Full(Fault),
     /// The change could not be stored.
     Unstored(WriteError),
+    /// The group's `home` names no node.
+    NoHome(Fault),
+    /// The change could not be written to etcd. Its fault says if it may have been all the same.
+    Unshared(Fault),
 }
 
 impl From<WriteError> for Refusal {
@@ -88,6 +92,7 @@ impl Refusal {
                 },
             ),
             Self::Invalid(_, faults) => return faults,
+            Self::NoHome(fault) | Self::Unshared(fault) => fault,
             Self::Clash(_, fault) | Self::Full(fault) => fault,
         }]
     }

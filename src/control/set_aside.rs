@@ -38,6 +38,33 @@ impl SetAside {
         (self.0.get(group)).is_some_and(|causes| causes.contains_key(&Some(member.clone())))
     }
 
+    pub(super) fn has_whole(&self, group: &GroupId) -> bool {
+        (self.0.get(group)).is_some_and(|causes| causes.contains_key(&None))
+    }
+
+    pub(super) fn whole_groups(&self) -> impl Iterator<Item = GroupId> {
+        self.0.keys().filter(|id| self.has_whole(id)).cloned()
+    }
+
+    /// Adds one of a cluster's definitions, and logs it if it is news.
+    pub(super) fn note(&mut self, group: &GroupId, member: Option<&MemberId>, cause: &str) {
+        let of_group = self.0.entry(group.clone()).or_default();
+        let is_new = of_group.insert(member.cloned(), cause.into()).is_none();
+        if is_new && self.count() <= MOST_LOGGED {
+            log("shared", group, member, cause);
+        }
+    }
+
+    pub(super) fn forget(&mut self, group: &GroupId) {
+        self.0.remove(group);
+    }
+
+    pub(super) fn forget_member(&mut self, group: &GroupId, member: &MemberId) {
+        if let Some(causes) = self.0.get_mut(group) {
+            causes.remove(&Some(member.clone()));
+        }
+    }
+
     /// Puts as much of a stored group in force as fits.
     pub(super) fn load(&mut self, registry: &mut Registry, group: config::Group, now: Instant) {
         let config::Group {
@@ -78,37 +105,36 @@ impl SetAside {
 
     /// Forgets whatever `edit` has replaced or removed in the store.
     pub(super) fn replace(&mut self, edit: &Edit) {
-        let mut forget = |group: &GroupId, member: &MemberId| {
-            if let Some(causes) = self.0.get_mut(group) {
-                causes.remove(&Some(member.clone()));
-            }
-        };
         match edit {
             Edit::PutGroup(settings, members) => {
                 for member in members {
-                    forget(&settings.id, &member.id);
+                    self.forget_member(&settings.id, &member.id);
                 }
                 if let Some(causes) = self.0.get_mut(&settings.id) {
                     causes.remove(&None);
                 }
             }
-            Edit::PutMember(group, member) => forget(group, &member.id),
-            Edit::RemoveMember(group, member) => forget(group, member),
-            Edit::RemoveGroup(group) => drop(self.0.remove(group)),
+            Edit::PutMember(group, member) => self.forget_member(group, &member.id),
+            Edit::RemoveMember(group, member) => self.forget_member(group, member),
+            Edit::RemoveGroup(group) => self.forget(group),
         }
     }
 
     pub(super) fn log(&self) {
         for (group, member, cause) in self.iter().take(MOST_LOGGED) {
-            let member = member.map(|id| format!("member {:?} of ", id.as_str()));
-            warn!(
-                "the stored {}group {:?} is kept but not in force: {cause}",
-                member.unwrap_or_default(),
-                group.as_str(),
-            );
+            log("stored", group, member, cause);
         }
         if let more @ 1.. = self.count().saturating_sub(MOST_LOGGED) {
             warn!("{more} more stored definitions are kept but not in force");
         }
     }
+}
+
+fn log(kind: &str, group: &GroupId, member: Option<&MemberId>, cause: &str) {
+    let member = member.map(|id| format!("member {:?} of ", id.as_str()));
+    warn!(
+        "the {kind} {}group {:?} is kept but not in force: {cause}",
+        member.unwrap_or_default(),
+        group.as_str(),
+    );
 }

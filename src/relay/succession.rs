@@ -49,7 +49,7 @@ impl Relay {
             control.drain();
         }
         self.node_alone()?.close_store();
-        let records = || self.node.registry().records(Instant::now());
+        let records = || self.node.records(Instant::now());
         Ok(self.store.is_none().then(records))
     }
 

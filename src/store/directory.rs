@@ -33,6 +33,24 @@ impl Directory {
     pub fn claim(path: &Path) -> Result<Self, Cause> {
         let path = std::path::absolute(path)?;
         (DirBuilder::new().recursive(true).mode(0o700)).create(&path)?;
+        let directory = Self::lock(path)?;
+        if !directory.path.join(DATABASE).try_exists()? {
+            if directory.path.join(JOURNAL).try_exists()? {
+                return Err(Cause::Damaged(format!("{DATABASE} is missing")));
+            }
+            directory.create_database()?;
+        }
+        Ok(directory)
+    }
+
+    pub fn claim_existing(path: &Path) -> Result<Self, Cause> {
+        match path.join(DATABASE).try_exists()? {
+            true => Self::lock(path.into()),
+            false => Err(Cause::Missing),
+        }
+    }
+
+    fn lock(path: PathBuf) -> Result<Self, Cause> {
         let (locked, deadline) = (File::open(&path)?, Instant::now() + LOCK_WAIT);
         while let Err(error) = locked.try_lock() {
             match error {
@@ -41,14 +59,7 @@ impl Directory {
                 TryLockError::WouldBlock => sleep(Duration::from_millis(10)),
             }
         }
-        let directory = Self { path, locked };
-        if !directory.path.join(DATABASE).try_exists()? {
-            if directory.path.join(JOURNAL).try_exists()? {
-                return Err(Cause::Damaged(format!("{DATABASE} is missing")));
-            }
-            directory.create_database()?;
-        }
-        Ok(directory)
+        Ok(Self { path, locked })
     }
 
     pub fn path(&self) -> &Path {

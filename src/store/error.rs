@@ -23,6 +23,8 @@ impl OpenError {
 pub(super) enum Cause {
     #[error("is in use by another relay; stop that one, or change `path` under [store]")]
     InUse,
+    #[error("does not exist; name the directory that has store.redb in it")]
+    Missing,
     #[error(
         "is damaged: {0}. It was left untouched; restore a backup, or move the directory away to \
          start with an empty store"

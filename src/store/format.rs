@@ -109,9 +109,14 @@ impl Batch {
         }
     }
 
-    pub(super) fn put(&mut self, table: Table, key: &str, value: &impl Serialize) {
-        let value = Some(encode(value));
+    /// With `None`, removes the row.
+    pub(super) fn set(&mut self, table: Table, key: &str, value: Option<impl Serialize>) {
+        let value = value.as_ref().map(encode);
         self.0.push(Change::Set(table, key.into(), value));
+    }
+
+    pub(super) fn put(&mut self, table: Table, key: &str, value: &impl Serialize) {
+        self.set(table, key, Some(value));
     }
 }
 
@@ -128,6 +133,7 @@ pub(crate) struct Contents<C> {
     pub calls: Vec<(GroupId, C, Duration)>,
     pub data: BTreeMap<ItemId, Record>,
     pub counters: BTreeMap<String, u64>,
+    pub shared: super::SharedRows,
 }
 
 /// The calls as the database has them, before the journal is applied.
@@ -170,6 +176,7 @@ pub(super) fn read<C>(from: &ReadTransaction) -> Result<(Contents<C>, CallRows),
         calls: Vec::new(),
         data: super::data::read(from)?,
         counters: BTreeMap::new(),
+        shared: super::shared::read(from)?,
     };
     GROUPS.scan(from, |key, value| {
         let (settings, members): (GroupSettings, _) = (GROUPS.decode(key, value)?, Vec::new());

@@ -12,6 +12,7 @@ mod health;
 mod journal;
 mod mark;
 mod overlay;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod users;
@@ -38,6 +39,7 @@ use health::Health;
 pub(crate) use health::{Condition, PATIENCE};
 use journal::Journal;
 use mark::Mark;
+pub(crate) use shared::{SharedRow, SharedRows};
 pub(crate) use users::{StoredUsers, TokenHash};
 use writer::{Job, Writer};
 
@@ -75,6 +77,13 @@ impl Store {
     /// Opens or creates the store in `path`. Nothing is written until all of it has been read.
     pub fn open<C: DeserializeOwned>(path: &Path) -> Result<(Self, Contents<C>), OpenError> {
         Self::try_open(path).map_err(|cause| OpenError::new(path, cause))
+    }
+
+    /// What the store in `path` holds apart from its calls. Nothing there is made or changed.
+    pub fn read(path: &Path) -> Result<Contents<()>, OpenError> {
+        let read = || Directory::claim_existing(path)?.inspect(format::read);
+        let (contents, _) = read().map_err(|cause| OpenError::new(path, cause))?;
+        Ok(contents)
     }
 
     fn try_open<C: DeserializeOwned>(path: &Path) -> Result<(Self, Contents<C>), Cause> {

@@ -4,7 +4,7 @@ use redb::ReadTransaction;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::format::{Change, Table, member_key};
+use super::format::{Table, member_key};
 use super::{Batch, Cause};
 use crate::config::{Alias, GroupId, MemberId, User};
 
@@ -29,27 +29,20 @@ pub(crate) struct StoredUsers {
 /// With `None`, each of these removes the row.
 impl Batch {
     pub fn set_profile(&mut self, user: &MemberId, profile: Option<&User>) {
-        self.set_user_row(USERS, user.as_str(), profile);
+        self.set(USERS, user.as_str(), profile);
     }
 
     pub fn set_token(&mut self, user: &MemberId, hash: Option<&TokenHash>) {
-        self.set_user_row(TOKENS, user.as_str(), hash);
+        self.set(TOKENS, user.as_str(), hash);
     }
 
     pub fn set_aliases(&mut self, user: &MemberId, active: &[Alias]) {
         let active = Some(active).filter(|active| !active.is_empty());
-        self.set_user_row(ALIASES, user.as_str(), active);
+        self.set(ALIASES, user.as_str(), active);
     }
 
     pub fn set_affiliation(&mut self, group: &GroupId, member: &MemberId, to: Option<bool>) {
-        self.set_user_row(AFFILIATIONS, &member_key(group, member), to);
-    }
-
-    fn set_user_row(&mut self, table: Table, key: &str, value: Option<impl Serialize>) {
-        match value {
-            Some(value) => self.put(table, key, &value),
-            None => self.0.push(Change::Set(table, key.into(), None)),
-        }
+        self.set(AFFILIATIONS, &member_key(group, member), to);
     }
 }
 

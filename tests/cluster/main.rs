@@ -6,4 +6,6 @@ mod etcd;
 mod proxy;
 mod site;
 
+mod definitions;
+mod import;
 mod membership;

@@ -91,6 +91,8 @@ pub(crate) fn assignment(argument: &str) -> Result<(&str, Value), Fault> {
     let value = match text.strip_prefix('@') {
         Some(path) => value(read(Path::new(path))?.trim()),
         None if text.is_empty() => Value::Null,
+        // A node may have a number for its name.
+        None if matches!(key, "node" | "home") => text.trim_matches('"').into(),
         None => value(text),
     };
     Ok((key, value))

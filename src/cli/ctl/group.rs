@@ -12,6 +12,8 @@ pub(super) const COLUMNS: &[&str] = &[
     "max_transmitters",
     "queue_length",
     "defined_in",
+    "home",
+    "served_by",
 ];
 
 #[derive(Debug, clap::Subcommand)]

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use super::Cluster;
+use super::catalogue::Catalogue;
 use super::copy::LocalCopy;
 use super::membership::{EntryError, Membership};
 use crate::cluster::etcd::{self, Client};
@@ -89,11 +90,11 @@ impl Cluster {
             settings,
             etcd,
             listener,
+            catalogue: Catalogue::new(&secret.secret),
             secret: secret.secret,
             is_secret_private: secret.is_private,
             copy,
             membership,
-            catalogue: Default::default(),
             mesh: Default::default(),
             homes: Default::default(),
         };
@@ -142,6 +143,8 @@ fn own_site(settings: &ClusterSettings, link: SocketAddr, registry: &Registry) -
             control: reached(listen.control[0]),
             api: reached(listen.api),
         },
+        listeners: [&listen.video, &listen.audio, &listen.control].map(Vec::clone),
+        cache_bytes: registry.cache_bytes,
         version: env!("CARGO_PKG_VERSION").into(),
         is_live: true,
     }

@@ -10,21 +10,19 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rustls::pki_types::UnixTime;
 use tokio::sync::{Notify, oneshot, watch};
 use tracing::{error, warn};
 
+use super::pace::Pace;
 use super::{Actor, Node, Origin, Refusal};
 use crate::config::{ApiRules, ApiSettings, Config, Fault, Token};
 use crate::sys::process;
 pub(crate) use outcome::Reload;
 use outcome::{Faults, ReloadHistory};
 use plan::Plan;
-
-/// How long a reload keeps the control thread, if no single group takes longer.
-const TURN: Duration = Duration::from_micros(500);
 
 pub(crate) struct Reloads {
     /// What the relay was started with.
@@ -102,18 +100,6 @@ impl Drop for UnderWay<'_> {
     }
 }
 
-/// Shares the control thread during long work.
-struct Pace(Instant);
-
-impl Pace {
-    async fn step(&mut self) {
-        if self.0.elapsed() >= TURN {
-            tokio::task::yield_now().await;
-            self.0 = Instant::now();
-        }
-    }
-}
-
 impl Node {
     /// Repeats each reload that was cut short, for as long as the runtime lives.
     pub async fn attend_reloads(self: &Arc<Self>) {
@@ -169,7 +155,7 @@ impl Node {
         origin: &Origin,
         mut config: Config,
     ) -> Result<(usize, Vec<String>), Faults> {
-        let mut pace = Pace(Instant::now());
+        let mut pace = Pace::new();
         let plan = Plan::make(self, origin, &mut config, &mut pace).await?;
         let mut needs_restart = config.needs_restart(&self.reloads().running);
         needs_restart.extend(plan.needs_restart);
@@ -177,6 +163,7 @@ impl Node {
         crate::log::configure(config.log);
         self.data().ledger().set_settings(config.data);
         let changes = plan.groups.len() + plan.profiles.len();
+        let users = plan.profiles.iter().map(|(id, _)| id.clone()).collect();
         for (id, profile) in plan.profiles {
             self.configure_user(id, profile.map(|profile| (profile, origin.clone())));
             pace.step().await;
@@ -190,6 +177,7 @@ impl Node {
                 pace.step().await;
             }
         }
+        self.reconsider_shared(users);
         self.saved().await;
         if changes > 0 {
             process::release_freed_memory();

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use serde_json::json;
 
 use crate::config::{GroupId, Member, MemberId};
-use crate::control::{Edit, Node, Refusal, Registry};
+use crate::control::{Edit, Node, Origin, Refusal, Registry};
 use crate::store::Batch;
 
 #[derive(Default)]
 pub(in crate::control) struct Affiliations(BTreeMap<GroupId, BTreeMap<MemberId, bool>>);
 
 impl Affiliations {
-    fn get(&self, group: &GroupId, member: &MemberId) -> Option<bool> {
+    pub fn get(&self, group: &GroupId, member: &MemberId) -> Option<bool> {
         self.0.get(group)?.get(member).copied()
     }
 
@@ -48,10 +48,7 @@ impl Registry {
         &self,
         edit: &Edit,
     ) -> Vec<(GroupId, MemberId)> {
-        let (Edit::PutGroup(crate::config::GroupSettings { id, .. }, _)
-        | Edit::PutMember(id, _)
-        | Edit::RemoveGroup(id)
-        | Edit::RemoveMember(id, _)) = edit;
+        let id = edit.group();
         let Some(chosen) = self.users.affiliations.0.get(id) else {
             return Vec::new();
         };
@@ -82,6 +79,12 @@ impl Node {
         member: MemberId,
         affiliated: bool,
     ) -> Result<(), Refusal> {
+        let is_local = (self.registry().group(&group)).is_ok_and(|it| it.origin != Origin::Api);
+        if let Some(cluster) = self.cluster().filter(|_| !is_local) {
+            return self
+                .share_affiliation(cluster, (group, member), affiliated)
+                .await;
+        }
         let node = self.clone();
         self.in_turn(async move {
             let choice = {

@@ -9,6 +9,7 @@ use crate::config::{self, Alias, MemberId, User};
 use crate::control::{Actor, Defined, Node, Origin, Refusal, Registry};
 use crate::store::{Batch, TokenHash};
 
+#[derive(Clone)]
 pub(crate) enum UserEdit {
     /// Aliases that it no longer lists are deactivated.
     PutProfile(User),
@@ -22,7 +23,11 @@ pub(crate) enum UserEdit {
 
 impl Registry {
     /// The account before and after an edit that all rules allow.
-    fn edited(&mut self, id: &MemberId, edit: UserEdit) -> Result<(Account, Account), Refusal> {
+    pub(in crate::control) fn edited(
+        &mut self,
+        id: &MemberId,
+        edit: UserEdit,
+    ) -> Result<(Account, Account), Refusal> {
         let old = match edit {
             UserEdit::PutProfile(_) => self.users.accounts.get(id).cloned().unwrap_or_default(),
             _ => self.account(id)?,
@@ -69,12 +74,15 @@ impl Node {
         id: MemberId,
         edit: UserEdit,
     ) -> Result<Defined, Refusal> {
+        if let Some(cluster) = self.cluster() {
+            return self.share_account(cluster, id, edit).await;
+        }
         let node = self.clone();
         self.in_turn(async move {
             let (old, new) = node.registry().edited(&id, edit)?;
             node.durable().write(rows(&id, &old, &new)).await?;
             node.report_account(&id, &old, &new);
-            let defined = outcome(&old, &new);
+            let defined = old.outcome(&new);
             node.registry().users.replace(id, new);
             Ok(defined)
         })
@@ -90,6 +98,7 @@ impl Node {
         };
         new.keep_listed(old.active_aliases.clone());
         if let Some(store) = self.durable().store()
+            && self.cluster().is_none()
             && new.active_aliases != old.active_aliases
         {
             let mut batch = Batch::default();
@@ -101,13 +110,13 @@ impl Node {
         self.registry().users.replace(id, new);
     }
 
-    fn report_account(&self, id: &MemberId, old: &Account, new: &Account) {
+    pub(in crate::control) fn report_account(&self, id: &MemberId, old: &Account, new: &Account) {
         let report = |name, data| {
             Actor::current().record(name, None, Some(id), &data);
             self.events().publish(name, None, Some(id), data);
         };
         if old.profile != new.profile {
-            let change = match outcome(old, new) {
+            let change = match old.outcome(new) {
                 Defined::Created => "profile_added",
                 Defined::Updated => "profile_changed",
                 Defined::Removed => "profile_removed",
@@ -125,15 +134,6 @@ impl Node {
                 }
             }
         }
-    }
-}
-
-/// What has become of the profile.
-fn outcome(old: &Account, new: &Account) -> Defined {
-    match (&old.profile, &new.profile) {
-        (None, Some(_)) => Defined::Created,
-        (Some(_), None) => Defined::Removed,
-        _ => Defined::Updated,
     }
 }
 

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 use tracing::warn;
 
-use super::{Node, Origin, Refusal, Registry};
+use super::{Defined, Node, Origin, Refusal, Registry};
 use crate::config::{Alias, GroupId, MemberId, User};
 use crate::store::{StoredUsers, TokenHash};
 pub(super) use affiliations::Affiliations;
@@ -56,7 +56,16 @@ impl Account {
         (self.profile.as_ref()).is_some_and(|(profile, _)| profile.aliases.contains(alias))
     }
 
-    fn keep_listed(&mut self, mut active: Vec<Alias>) {
+    /// What has become of the profile in `new`.
+    pub(super) fn outcome(&self, new: &Self) -> Defined {
+        match (&self.profile, &new.profile) {
+            (None, Some(_)) => Defined::Created,
+            (Some(_), None) => Defined::Removed,
+            _ => Defined::Updated,
+        }
+    }
+
+    pub(super) fn keep_listed(&mut self, mut active: Vec<Alias>) {
         active.retain(|alias| self.lists(alias));
         self.active_aliases = active;
     }
@@ -150,7 +159,7 @@ impl Users {
         self.accounts.range::<str, _>((start, Bound::Unbounded))
     }
 
-    fn replace(&mut self, id: MemberId, account: Account) {
+    pub(super) fn replace(&mut self, id: MemberId, account: Account) {
         let old = self.accounts.remove(&id).and_then(|old| old.token);
         if old != account.token {
             old.and_then(|hash| self.holders.remove(&hash));
