@@ -1,6 +1,6 @@
 //! What workers tell the control plane. The queue is bounded and nobody waits on it.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -186,7 +186,7 @@ impl Notifier {
         now: Time,
     ) -> bool {
         let sender = (datagram.from, trunk.map(|header| header.tag));
-        let slot = self.hasher.hash_one(sender) as usize % self.rtcp_counts.len();
+        let slot = self.slot(sender, now) % self.rtcp_counts.len();
         let (second, count) = self.rtcp_counts[slot];
         let count = if second == now.second() { count } else { 0 };
         let len = datagram.bytes.len();
@@ -228,7 +228,7 @@ impl Notifier {
     }
 
     /// Changes every few seconds, so that no address is for ever in the shadow of another.
-    fn slot(&self, from: SocketAddr, now: Time) -> usize {
+    fn slot(&self, from: impl Hash, now: Time) -> usize {
         self.hasher.hash_one((from, now.second() / SLOT_SECONDS)) as usize
     }
 
