@@ -43,7 +43,7 @@ pub(super) fn run(args: Args) -> ExitCode {
     if refused.is_empty() {
         return ExitCode::SUCCESS;
     }
-    let advice = "those left out are still in the store; remove the cause, and import again";
+    let advice = "  fix: remove the cause and import again; the store still has them all";
     let _ = writeln!(io::stderr(), "{advice}");
     ExitCode::FAILURE
 }

@@ -146,9 +146,9 @@ fn a_large_group_arrives_whole_and_one_member_costs_one_row() {
     let mut cluster = Cluster::start(2);
     let (a, b) = (cluster[0].api.clone(), cluster[1].api.clone());
     thread::scope(|scope| {
-        scope.spawn(|| a.put_group("g", crowd(0, 5000)));
+        scope.spawn(|| a.put_group("g", crowd(0, 7000)));
         let listed = || b.get("/v1/groups").json()["groups"][0]["member_count"].as_u64();
-        assert_eq!(crate::common::wait_for("the group", listed), 5000);
+        assert_eq!(crate::common::wait_for("the group", listed), 7000);
     });
     let before = cluster.etcd.entries();
     assert!(before.values().map(Vec::len).sum::<usize>() > 3 << 19);
@@ -168,7 +168,7 @@ fn a_large_group_arrives_whole_and_one_member_costs_one_row() {
     let b = &cluster[1].api;
     assert_eq!(
         b.get("/v1/groups").json()["groups"][0]["member_count"],
-        4999
+        6999
     );
     assert_eq!(b.get(&member("m1")).json()["video"], "127.0.0.1:2000");
 }
@@ -278,4 +278,56 @@ fn a_config_file_hides_a_shared_group_until_a_reload_frees_its_name() {
     cluster[1].signal(Signal::SIGHUP);
     expect_at(b, GROUP, "member_count", 2);
     assert_eq!(set_aside()[0], Value::Null);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_value_that_cannot_be_read_is_named_and_can_be_removed() {
+    let mut cluster = Cluster::start(1);
+    cluster[0].api.put_group("g", crowd(0, 2));
+    cluster[0].api.put_group("new", json!({}));
+    let of_m0 = cluster.etcd.entries()["defs/groups/g/members/m0"].clone();
+    for (key, value) in [("g/members/m1", of_m0), ("new/settings", vec![2])] {
+        let key = BASE64_STANDARD.encode(format!("/mcrelay/v1/defs/groups/{key}"));
+        let put = json!({ "key": key, "value": BASE64_STANDARD.encode(value) });
+        cluster.etcd.call("kv/put", put);
+    }
+    cluster[0].wait_logged("comes from a newer mcrelay");
+    assert_eq!(cluster[0].api.get(GROUP).json()["member_count"], 2);
+
+    cluster[0].stop();
+    cluster[0].restart();
+    let api = &cluster[0].api;
+    let set_aside = || api.get("/v1/status").json()["store"]["set_aside"].clone();
+    assert_eq!(set_aside()[0]["member"], "m1");
+    assert_eq!(set_aside()[1]["group"], "new");
+    api.put("/v1/groups/new", json!({})).expect(503);
+    api.delete("/v1/groups/new").expect(204);
+    api.delete(&member("m1")).expect(204);
+    assert_eq!(set_aside()[0], Value::Null);
+    assert_eq!(api.get(GROUP).json()["member_count"], 1);
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_private_call_outlives_an_upgrade_with_neither_a_store_nor_etcd() {
+    let mut cluster = Cluster::stopped(2, "", "");
+    cluster[0].replace_line("path", "persist = false");
+    cluster[0].restart();
+    cluster[1].restart();
+    let (a, b) = (cluster[0].api.clone(), cluster[1].api.clone());
+    a.put_group("g", json!({}));
+    a.put_member("g", "x", at(2010));
+    b.put_member("g", "y", with_key());
+    let call = "/v1/private-calls/c";
+    let made = b
+        .put(call, json!({ "caller": "x", "callee": "y" }))
+        .expect(201)
+        .json();
+    assert_eq!([&made["home"], &made["caller"]["node"]], ["b", "a"]);
+    expect_at(&a, call, "callee", made["callee"].clone());
+    cluster[0].cut_etcd();
+    cluster[0].upgrade();
+    let kept = Api::new(a.address).get(call).expect(200).json();
+    assert_eq!(kept["callee"]["control_protected"], true);
 }

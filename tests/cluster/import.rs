@@ -22,6 +22,14 @@ fn import(site: &Site, store: Option<&Path>) -> Ended {
     Ended::run(command.stdout(Stdio::piped()).stderr(Stdio::piped()))
 }
 
+#[track_caller]
+fn expect_refusal(ended: Ended, saying: &str) {
+    assert!(
+        ended.code == Some(1) && ended.stderr.contains(saying),
+        "{ended:?}"
+    );
+}
+
 #[test]
 #[ignore = "needs etcd"]
 fn a_store_is_copied_once_without_replacing_anything_and_stays_as_it_was() {
@@ -45,7 +53,7 @@ fn a_store_is_copied_once_without_replacing_anything_and_stays_as_it_was() {
         .put("/v1/users/u/aliases/chief", json!({}))
         .expect(204);
     let token = relay.api.send("POST", "/v1/users/u/token", None).json();
-    import(&cluster[0], None).fails(1, "is in use");
+    expect_refusal(import(&cluster[0], None), "is in use");
     drop(relay);
 
     cluster[0].restart();
@@ -59,7 +67,7 @@ fn a_store_is_copied_once_without_replacing_anything_and_stays_as_it_was() {
     cluster[1].restart();
 
     let typo = cluster[0].directory().join("typo");
-    import(&cluster[0], Some(&typo)).fails(1, "does not exist");
+    expect_refusal(import(&cluster[0], Some(&typo)), "does not exist");
     assert!(!typo.exists());
     let before = fs::read(store.join("store.redb")).unwrap();
     import(&cluster[0], None).fails(1, r#"left out group "taken""#);

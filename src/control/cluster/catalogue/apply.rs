@@ -137,7 +137,7 @@ impl Registry {
 
     fn seat(&mut self, aside: &mut SetAside, settings: GroupSettings, seats: Seats, now: Instant) {
         let id = settings.id.clone();
-        let (mut defined, mut choices) = (Vec::new(), Vec::new());
+        let (mut gone, mut defined, mut choices) = (Vec::new(), Vec::new(), Vec::new());
         for (name, seat) in seats {
             let present = self.group(&id).and_then(|group| group.member(&name)).ok();
             match seat {
@@ -145,8 +145,10 @@ impl Registry {
                     aside.note(&id, Some(&name), &cause.to_string());
                     continue;
                 }
-                // At once, since a new member may have the address of one that leaves.
-                Ok(None) => self.impose(Edit::RemoveMember(id.clone(), name.clone()), now),
+                Ok(None) => {
+                    gone.extend(present.map(|_| name.clone()));
+                    choices.push((name.clone(), None, None));
+                }
                 Ok(Some(Seat { member, affiliated })) => {
                     let to = affiliated.unwrap_or(member.affiliated);
                     let has_chosen = present.is_some_and(|old| {
@@ -157,6 +159,12 @@ impl Registry {
                 }
             }
             aside.forget_member(&id, &name);
+        }
+        // First, since a new member may have the address of one that leaves.
+        if !gone.is_empty() {
+            let _ = self.change(&id, now, |group| {
+                (gone.iter()).try_for_each(|member| group.remove_member(member))
+            });
         }
         self.log_misfits(&settings, &defined);
         if !defined.is_empty() || !self.group(&id).is_ok_and(|it| it.settings == settings) {

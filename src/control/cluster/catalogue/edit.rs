@@ -1,6 +1,6 @@
 //! An edit through the API: catch up, check, write unless the subject has changed, else again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::hash::BuildHasher;
 use std::time::Duration;
 
@@ -55,19 +55,26 @@ impl Node {
     fn plan_definition(&self, rows: Reader<'_>, edit: Edit, by: &NodeName) -> Plan<Defined> {
         let (id, registry) = (edit.group().clone(), self.registry());
         let set_aside = self.durable().set_aside();
+        let is_removal = matches!(edit, Edit::RemoveGroup(_));
+        if set_aside.has_whole(&id) && !is_removal {
+            // Unless the config file hides the group, this fails with the cause.
+            rows.settings(&id)?
+                .map(|row| rows.seats(&row))
+                .transpose()?;
+        }
         // What cannot be read here can still be removed.
         let (edit, outcome) = match registry.check(&Origin::Api, edit.clone()) {
             Ok(checked) => (checked.edit, checked.outcome),
             Err(Refusal::NoMember(_, member)) if set_aside.has(&id, &member) => {
                 (edit, Defined::Removed)
             }
-            Err(Refusal::NoGroup(_)) if set_aside.has_whole(&id) => match edit {
-                Edit::RemoveGroup(_) => (edit, Defined::Removed),
-                _ => return Err(rows.settings(&id).err().unwrap_or(Unreadable::Newer).into()),
-            },
+            Err(Refusal::NoGroup(_)) if is_removal && set_aside.has_whole(&id) => {
+                (edit, Defined::Removed)
+            }
             Err(refusal) => return Err(refusal),
         };
-        let outdated = registry.outdated_affiliations(&edit);
+        let outdated = registry.outdated_affiliations(&edit).into_iter();
+        let outdated: HashSet<_> = outdated.map(|(_, member)| member).collect();
         let present = registry.group(&id);
         let (settings, members) = match edit {
             Edit::RemoveGroup(_) => return Ok((outcome, Some(rows.remove_group(&id)))),
@@ -81,7 +88,7 @@ impl Node {
         let mut changes = BTreeMap::new();
         for (name, member) in members {
             let old = registry.seat_of(&id, &name).ok();
-            let is_outdated = outdated.iter().any(|(_, outdated)| *outdated == name);
+            let is_outdated = outdated.contains(&name);
             let affiliated = (old.as_ref()).and_then(|old| old.affiliated.filter(|_| !is_outdated));
             let seat = member.map(|member| Seat { member, affiliated });
             if seat != old || set_aside.has(&id, &name) {
