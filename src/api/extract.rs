@@ -152,6 +152,10 @@ impl<S: Sync, const LIMIT: usize> FromRequest<S> for Body<LIMIT> {
 }
 
 impl<const LIMIT: usize> Body<LIMIT> {
+    pub fn into_bytes(self) -> Bytes {
+        self.0
+    }
+
     /// Other encodings show only in names and titles, which nothing here reads.
     pub fn text(&self) -> Cow<'_, str> {
         String::from_utf8_lossy(&self.0)

@@ -17,6 +17,7 @@ mod feedback;
 pub(crate) mod fuzzing;
 mod groups;
 mod guard;
+mod home;
 mod members;
 mod metrics;
 mod openapi;
@@ -121,6 +122,7 @@ pub(crate) fn router(node: Arc<Node>, access: Access) -> Router {
         .merge(page::routes())
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
+        .layer(middleware::from_fn_with_state(node.clone(), home::pass))
         .layer(middleware::from_fn_with_state(
             node.clone(),
             cluster::settle,

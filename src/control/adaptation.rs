@@ -6,6 +6,7 @@ use std::time::{Instant, SystemTime};
 use serde_json::json;
 use tokio::sync::oneshot;
 
+use super::cluster::homes::Input;
 use super::group::Changing;
 use super::{Group, Refusal, Registry};
 use crate::call::adaptation::{
@@ -59,6 +60,10 @@ impl Changing<'_> {
         if self.group.adapting.is_some() {
             self.adapt(|adapting, scene| adapting.machine.advance(scene));
         }
+    }
+
+    pub fn adapt_to_loss(&mut self, from: &MemberId, loss: f32) {
+        self.adapt(|it, scene| it.machine.report(scene, from, loss));
     }
 
     pub fn forget_parameters(&mut self, member: &MemberId) {
@@ -139,10 +144,7 @@ impl Registry {
             .group(id)
             .is_ok_and(|it| !it.settings.ladder.is_empty())
         {
-            let _ = self.change(id, now, |changing| {
-                changing.adapt(|it, scene| it.machine.report(scene, from, loss));
-                Ok(())
-            });
+            self.feed(id, Input::Loss(from.clone(), loss), now);
         }
     }
 }

@@ -9,13 +9,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::adaptation::Adapting;
+use super::cluster::homes::{Input, Role, Sharing};
 use super::direct::Gateway;
 use super::outbox::{Outbox, Outgoing};
 use super::participants::Participants;
 use super::sites::{FarSite, Sites};
 use super::sources::SourceWatch;
 use super::{Refusal, Totals};
-use crate::call::{Call, Definition, Detail, Output, Turn, Urgency};
+use crate::call::{Authority, Call, Definition, Detail, Output, Turn, Urgency};
 use crate::cluster::Map;
 use crate::config::{ControlKey, GroupSettings, Media, Member, MemberId, Switching};
 use crate::policy::{
@@ -52,6 +53,8 @@ pub(crate) struct Group {
     /// Where it is also an off-network group.
     pub(super) gateway: Option<Box<Gateway>>,
     pub(super) adapting: Option<Box<Adapting>>,
+    /// This node's part in deciding, if the nodes of a cluster share it.
+    pub(super) role: Option<Role>,
     /// When the registry has it down for [`Turn::on_timeout`].
     pub(super) scheduled: Option<Instant>,
     /// Sorted by identifier, which is also the order of the roster.
@@ -87,6 +90,18 @@ pub(super) struct Surroundings {
     pub totals: Totals,
     /// In a cluster.
     pub map: Option<crate::cluster::Map>,
+    pub sharing: Sharing,
+}
+
+/// How much of what a call has to say is passed on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Telling<'a> {
+    /// Everything, unless the call is a mirror: its home tells then.
+    Decided,
+    /// Everything, of what another node has decided and counted.
+    Copy,
+    /// Like `Decided`, but the messages to this member go in any case.
+    Farewell(&'a MemberId),
 }
 
 /// A group that is being changed.
@@ -104,6 +119,7 @@ impl Group {
             origin,
             key,
             adapting: None,
+            role: None,
             scheduled: None,
             gateway: None,
             members: Vec::new(),
@@ -206,6 +222,11 @@ impl Group {
             .iter()
             .find(|grant| grant.holder == *member)
             .map(|grant| grant.id)
+    }
+
+    /// Whether the workers here see media under a member's grant.
+    pub(super) fn is_flowing(&self, member: &MemberId) -> bool {
+        (self.grants.iter()).any(|grant| grant.holder == *member && grant.flows > 0)
     }
 
     /// Brings the workers up to date if they are not, and tells whether that was so.
@@ -346,6 +367,14 @@ impl Group {
 impl Changing<'_> {
     /// Acts on the call, and passes on what it then has to say.
     pub fn turn<T>(&mut self, act: impl FnOnce(&mut Turn<'_>, Definition<'_>) -> T) -> T {
+        self.turn_telling(Telling::Decided, act)
+    }
+
+    pub fn turn_telling<T>(
+        &mut self,
+        telling: Telling<'_>,
+        act: impl FnOnce(&mut Turn<'_>, Definition<'_>) -> T,
+    ) -> T {
         let Group {
             settings,
             members,
@@ -363,8 +392,16 @@ impl Changing<'_> {
         } = &mut *self.around;
         let definition = Definition { settings, members };
         let result = act(&mut call.turn(definition, self.now), definition);
+        let is_silent = call.arbiter().authority == Authority::Mirror && telling != Telling::Copy;
         for output in call.take_outputs() {
+            if let Output::Event(event) = &output
+                && let (Detail::Ended { .. }, Some(member)) = (&event.detail, &event.member)
+            {
+                drop_grant(grants, sources, member);
+            }
             match output {
+                Output::Send(to, _) if is_silent && telling != Telling::Farewell(&to) => {}
+                Output::Event(_) if is_silent => {}
                 Output::Send(to, mut message) => {
                     message.fields.extend(declaration(call, &message));
                     let to = definition
@@ -377,15 +414,10 @@ impl Changing<'_> {
                         .extend(to.map(|to| Outgoing { group, to, message }));
                 }
                 Output::Event(event) => {
-                    totals.count(&event.detail);
-                    evidence.decision(*key, event.member.as_ref(), &event.detail, self.now);
-                    if let Detail::Ended { .. } = event.detail {
-                        let is_over =
-                            |grant: &mut Grant| Some(&grant.holder) == event.member.as_ref();
-                        grants
-                            .extract_if(.., is_over)
-                            .for_each(|grant| sources.forget(grant.id));
+                    if telling != Telling::Copy {
+                        totals.count(&event.detail);
                     }
+                    evidence.decision(*key, event.member.as_ref(), &event.detail, self.now);
                     outbox.report(
                         event.name(),
                         &settings.id,
@@ -396,6 +428,15 @@ impl Changing<'_> {
             }
         }
         result
+    }
+
+    pub fn is_mirror(&self) -> bool {
+        self.group.call.arbiter().authority == Authority::Mirror
+    }
+
+    /// Has the workers forget a stream that has ended without an event.
+    pub fn drop_grant(&mut self, member: &MemberId) {
+        drop_grant(&mut self.group.grants, &mut self.around.sources, member);
     }
 
     /// A turn on behalf of one member.
@@ -433,6 +474,12 @@ impl Changing<'_> {
                 old.inspect(|old| around.participants.remove(&id, old));
                 around.participants.insert(&id, member);
                 around.memberships.joined(&member.id);
+                if let Some((old, map)) = old.zip(around.map.as_ref())
+                    && map.serves(member)
+                    && !map.serves(old)
+                {
+                    around.sharing.arrived.push((id.clone(), member.id.clone()));
+                }
             }
         }
         if members != group.members {
@@ -448,10 +495,12 @@ impl Changing<'_> {
     }
 
     pub fn remove_member(&mut self, id: &MemberId) -> Result<(), Refusal> {
-        self.turn_of(id, |turn, member| turn.leave(member))?;
+        let index = self.group.index_of(id)?;
+        // The home's word would come when the member's address is forgotten here.
+        self.turn_telling(Telling::Farewell(id), |turn, group| turn.leave(&group.members[index]));
         self.forget_parameters(id);
         let (group, around) = (&mut *self.group, &mut *self.around);
-        let member = group.members.remove(group.index_of(id)?);
+        let member = group.members.remove(index);
         group.roster = None;
         around.participants.remove(&group.settings.id, &member);
         around
@@ -466,12 +515,16 @@ impl Changing<'_> {
             return;
         };
         grant.flows = quiet.map_or(grant.flows + 1, |_| grant.flows.saturating_sub(1));
-        let since = quiet
-            .filter(|_| grant.flows == 0)
-            .map(|quiet| self.now.checked_sub(quiet).unwrap_or(self.now));
+        let quiet = quiet.filter(|_| grant.flows == 0);
+        let quiet_ms = quiet.map(|quiet| quiet.as_millis().try_into().unwrap_or(u32::MAX));
         let holder = grant.holder.clone();
-        self.turn(|turn, _| turn.media_changed(&holder, since));
+        self.feed(Input::Media(holder, quiet_ms));
     }
+}
+
+fn drop_grant(grants: &mut Vec<Grant>, sources: &mut SourceWatch, member: &MemberId) {
+    let over = grants.extract_if(.., |grant| grant.holder == *member);
+    over.for_each(|grant| sources.forget(grant.id));
 }
 
 /// The members that a group would have once `defined` are added or replaced, sorted.

@@ -109,6 +109,9 @@ impl Node {
     /// that nobody is told of an end that a restart could undo.
     fn flush(&self, registry: &mut Registry) {
         self.durable.save_calls(registry);
+        if let Some(cluster) = &self.cluster {
+            cluster.flush_calls(registry);
+        }
         self.port.flush(registry);
         self.links.flush(registry);
         registry.send_feedback(&self.workers, Instant::now());

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::json;
 
-use super::group::{Changing, Surroundings};
+use super::cluster::homes::Input;
+use super::group::{Changing, Surroundings, Telling};
 use super::outbox::{Outgoing, Report};
 use super::participants::Traffic;
 use super::users::{Memberships, Users};
@@ -18,7 +19,6 @@ use crate::config::{GroupId, GroupSettings, Listen, Member, MemberId};
 use crate::media::{Notice, Rtcp, Throttle, Workers};
 use crate::policy::{GrantId, GroupKey, MAX_GRANTS, Splice, Writer};
 use crate::wire::MediaKind;
-use crate::wire::mcv::Message;
 
 /// Counts over all groups.
 #[derive(Clone, Copy, Debug, Default)]
@@ -142,14 +142,20 @@ impl Registry {
     /// The members whose `control` address this is.
     pub fn members_at(&self, from: SocketAddr) -> impl Iterator<Item = (&GroupId, &Member)> {
         let found = self.around.participants.at(from, Traffic::Control);
-        found.filter_map(|(group, member)| {
-            Some((group, self.groups.get(group)?.member(member).ok()?))
-        })
+        found.filter_map(|(group, member)| Some((group, self.served(group, member)?)))
     }
 
-    /// A message from one of [`members_at`](Self::members_at).
-    pub fn receive(&mut self, id: &GroupId, member: &MemberId, message: &Message, now: Instant) {
-        let _ = self.turn_of(id, member, now, |turn, from| turn.receive(from, message));
+    /// A member, unless another node serves it.
+    fn served(&self, group: &GroupId, member: &MemberId) -> Option<&Member> {
+        let member = self.groups.get(group)?.member(member).ok();
+        member.filter(|member| self.map().is_none_or(|map| map.serves(member)))
+    }
+
+    /// Whether it serves a member with a key that another node could serve too.
+    pub(super) fn serves_shared_keys(&self) -> bool {
+        let mut members = self.groups.values().flat_map(|group| group.members());
+        let is_served = |member| self.map().is_some_and(|map| map.serves(member));
+        members.any(|it| it.control_key.is_some() && it.node.is_some() && is_served(it))
     }
 
     pub(super) fn notice(&mut self, notice: Notice, now: Instant) {
@@ -165,7 +171,11 @@ impl Registry {
                 self.around.sources.heard(grant, kind, ssrc);
                 self.tell_feedback(grant, notice, now);
                 if let Some((id, member)) = self.around.sources.local_holder(grant) {
-                    let _ = self.turn(&id, now, |turn, _| turn.ssrc_heard(&member, kind, ssrc));
+                    let input = match kind {
+                        MediaKind::Video => Input::VideoSsrc(member, ssrc),
+                        MediaKind::Audio => Input::AudioSsrc(member, ssrc),
+                    };
+                    self.feed(&id, input, now);
                 }
             }
             Notice::Flowing { grant, .. } => self.count_flow(grant, None, now),
@@ -181,18 +191,18 @@ impl Registry {
             }
             Notice::NotGranted { from, kind } => {
                 let (participants, traffic) = (&self.around.participants, Traffic::Media(kind));
-                let mut senders: Vec<_> = participants.at(from, traffic).cloned().collect();
+                let is_served = |it: &&(GroupId, MemberId)| self.served(&it.0, &it.1).is_some();
+                let exact = participants.at(from, traffic).filter(is_served);
+                let mut senders: Vec<_> = exact.cloned().collect();
                 if senders.is_empty() {
-                    senders.extend(participants.on_host(from, traffic).cloned());
+                    senders.extend(participants.on_host(from, traffic).filter(is_served).cloned());
                     // Of several users on one host, the packet does not say which.
                     if senders.iter().any(|sender| sender.1 != senders[0].1) {
                         return;
                     }
                 }
                 for (id, member) in senders {
-                    let _ = self.turn_of(&id, &member, now, |turn, m| {
-                        turn.media_without_permission(m)
-                    });
+                    self.feed(&id, Input::Unpermitted(member), now);
                 }
             }
             Notice::Stranger { from, kind, ssrc } => {
@@ -339,7 +349,14 @@ impl Registry {
     }
 
     pub(super) fn destroy(&mut self, id: &GroupId, now: Instant) {
-        let _ = self.turn(id, now, |turn, _| turn.close());
+        let _ = self.change(id, now, |changing| {
+            // No decision follows, so a mirror has to tell its own members and readers.
+            match changing.is_mirror() {
+                true => Actor::Elsewhere.does(|| changing.turn_telling(Telling::Copy, |turn, _| turn.close())),
+                false => changing.turn(|turn, _| turn.close()),
+            }
+            Ok(())
+        });
         if let Some(group) = self.groups.remove(id) {
             self.writer.remove(group.key);
             if let Some(at) = group.scheduled {
@@ -393,12 +410,18 @@ impl Registry {
         around.totals.subtract(group);
         let capacity = MAX_GRANTS - around.totals.transmitters;
         let mut changing = Changing { group, around, now };
+        let (marks, home) = (changing.align(), changing.group.settings.home.clone());
         changing.turn(|turn, _| turn.apply_rules(capacity));
         let result = operation(&mut changing);
         if !changing.around.outbox.is_muted {
             changing.advance_gateway();
         }
         changing.advance_adaptation();
+        changing.share(marks);
+        if changing.group.settings.home != home {
+            let marks = changing.align();
+            changing.share(marks);
+        }
 
         if !around.outbox.is_muted
             && group.publish(&mut self.writer, &mut around.sources, around.map.as_ref())

@@ -49,6 +49,8 @@ pub(crate) struct Record {
 #[derive(Debug, Default)]
 pub(super) struct Lineage {
     version: Version,
+    /// The last that this node has written to etcd.
+    committed: Version,
     tenure: Option<Tenure>,
     base: Snapshot,
     has_departed: bool,
@@ -106,13 +108,24 @@ impl Call {
         }
     }
 
+    /// Has the next [`step`](Self::step) count, whatever has changed.
+    pub fn touch(&mut self) {
+        self.is_touched = true;
+    }
+
     /// Counts what has changed as one step, if anything has, and returns the requests that it ended.
     pub fn step(&mut self) -> Option<Vec<u64>> {
-        if !(self.is_changed | std::mem::take(&mut self.is_touched)) {
+        let is_touched = std::mem::take(&mut self.is_touched);
+        if !(self.is_changed || is_touched) || self.arbiter.authority == Authority::Mirror {
             return None;
         }
         let live = self.serials();
         let lineage = self.lineage.as_mut()?;
+        let was_idle = lineage.live.is_empty() && lineage.base.withdrawn == self.withdrawn;
+        // A definition changes nothing in a call without requests.
+        if !is_touched && was_idle && live.is_empty() && !lineage.has_departed {
+            return None;
+        }
         let ended: Vec<_> = lineage.live.difference(&live).copied().collect();
         lineage.live = live;
         lineage.remember(ended.iter().copied());
@@ -123,23 +136,16 @@ impl Call {
 
     /// etcd now holds `record`, which this call was earlier.
     pub fn committed(&mut self, record: Record) {
-        if let Some(lineage) = self
-            .lineage
-            .as_mut()
-            .filter(|it| it.tenure == record.tenure)
-        {
+        if let Some(lineage) = self.lineage.as_mut().filter(|it| it.tenure == record.tenure) {
             lineage.has_departed = lineage.version != record.version;
+            lineage.committed = record.version;
             lineage.base = record.state;
             lineage.base.entries.extend(record.left_out);
         }
     }
 
-    /// The transmitters whose grant etcd is not known to hold.
-    pub fn uncommitted(&self) -> Vec<MemberId> {
-        let base = self.lineage.iter().flat_map(|it| &it.base.entries);
-        let known: BTreeSet<_> = base.filter_map(Entry::token).collect();
-        let unknown = self.streams.iter().filter(|it| !known.contains(&it.token));
-        unknown.map(|stream| stream.member.clone()).collect()
+    pub fn is_committed(&self, version: Version) -> bool {
+        (self.lineage.as_ref()).is_none_or(|it| !it.has_departed || it.committed >= version)
     }
 
     pub(super) fn forget_left_out(&mut self, member: &MemberId) {
@@ -154,7 +160,7 @@ impl Call {
         left_out.map(|(entry, _)| entry)
     }
 
-    fn serials(&self) -> BTreeSet<u64> {
+    pub(super) fn serials(&self) -> BTreeSet<u64> {
         let present = self.requests().map(|request| request.arrival);
         present.chain(self.left_out().map(|it| it.serial)).collect()
     }
@@ -170,24 +176,49 @@ impl Lineage {
 
 impl Turn<'_> {
     /// Makes a mirror show a record made `age` ago, and tells nobody.
-    pub fn adopt(&mut self, record: Record, age: Duration) -> Difference {
-        let difference = self.replace(record.state, age);
+    pub fn adopt(&mut self, mut record: Record, age: Duration) -> Difference {
+        let state = std::mem::take(&mut record.state);
+        self.replace(state, age, |turn| turn.descend_from(record, age))
+    }
+
+    /// Becomes a mirror of a newer record with its own departures merged in, and tells nobody.
+    pub fn carry_on(&mut self, mut record: Record, age: Duration, takes_grants: bool) -> Difference {
+        self.set_authority(Authority::Mirror);
+        let own = self.call.record(self.now).filter(|own| own.base.is_some());
+        let state = std::mem::take(&mut record.state);
+        self.replace(state, age, |turn| {
+            turn.descend_from(record, age);
+            if let Some(own) = own {
+                turn.merge(own, takes_grants);
+                if let Some(lineage) = &mut turn.call.lineage {
+                    (lineage.tenure, lineage.has_departed) = (None, true);
+                }
+            }
+        })
+    }
+
+    fn descend_from(&mut self, record: Record, age: Duration) {
         let (call, now) = (&mut *self.call, self.now);
+        let present = call.requests().map(|request| request.arrival);
+        let live = present.chain(record.left_out.iter().map(|entry| entry.serial)).collect();
+        let settled = || {
+            let mut settled = call.snapshot(now);
+            settled.entries.extend(record.left_out.iter().cloned());
+            settled
+        };
+        let has_departed = record.base.is_some();
+        let base = record.base.unwrap_or_else(settled);
         let left_out = record.left_out.into_iter().map(|it| (it.aged(age), now));
         call.lineage = Some(Box::new(Lineage {
             version: record.version,
+            committed: Version::default(),
             tenure: record.tenure,
-            has_departed: record.base.is_some(),
-            base: record.base.unwrap_or_else(|| call.snapshot(now)),
+            base,
+            has_departed,
             left_out: left_out.collect(),
             ended: record.ended,
-            live: BTreeSet::new(),
+            live,
         }));
-        let live = call.serials();
-        call.lineage
-            .iter_mut()
-            .for_each(|it| it.live = live.clone());
-        difference
     }
 
     /// A mirror that begins to decide does what the definitions have asked for meanwhile, and gives
@@ -238,8 +269,7 @@ impl Turn<'_> {
         };
         let call = &*self.call;
         let leaving = call.requests();
-        let leaving =
-            leaving.filter(|it| !counts(&it.member, call.stream_of(&it.member).is_some()));
+        let leaving = leaving.filter(|it| !counts(&it.member, call.stream_of(&it.member).is_some()));
         let leaving: Vec<_> = leaving.map(|request| call.entry(request, now)).collect();
         let Some(lineage) = &mut self.call.lineage else {
             return;
@@ -267,8 +297,18 @@ impl Turn<'_> {
         self.call.repeats.forget(member);
     }
 
-    /// Ends a request for a reason that lies with the cluster.
-    pub fn end(&mut self, member: &MemberId) {
+    /// Ends the grants that etcd is not known to hold. It has the standing ones as definitions.
+    pub fn end_uncommitted(&mut self) {
+        let base = self.call.lineage.iter().flat_map(|it| &it.base.entries);
+        let known: BTreeSet<_> = base.filter_map(Entry::token).collect();
+        let unknown = self.call.streams.iter().filter(|it| !known.contains(&it.token));
+        let members = unknown.filter_map(|it| self.group.member(it.member.as_str()));
+        for member in members.filter(|it| !it.granted).collect::<Vec<_>>() {
+            self.end(&member.id);
+        }
+    }
+
+    fn end(&mut self, member: &MemberId) {
         (self.call.arbiter).release(member, EndCause::CutOff, self.now);
         self.follow_arbiter();
     }

@@ -21,7 +21,7 @@ pub(crate) use call_type::CallType;
 pub(crate) use event::{Detail, Event};
 pub(crate) use lineage::{Record, Tenure, Version};
 pub(crate) use saved::Saved;
-pub(crate) use snapshot::Snapshot;
+pub(crate) use snapshot::Difference;
 pub(crate) use transmission::{Ask, Stream};
 
 use self::call_type::CallState;
@@ -94,7 +94,7 @@ pub(crate) struct Call {
     random: fastrand::Rng,
     outputs: Vec<Output>,
     is_changed: bool,
-    /// Something has changed that only other nodes keep.
+    /// Something has changed that other nodes show.
     is_touched: bool,
     /// Where several nodes share the call.
     lineage: Option<Box<Lineage>>,
@@ -258,7 +258,7 @@ impl Turn<'_> {
     }
 
     fn event(&mut self, event: Event) {
-        self.call.is_changed = true;
+        (self.call.is_changed, self.call.is_touched) = (true, true);
         self.call.outputs.push(Output::Event(event));
     }
 }

@@ -172,13 +172,19 @@ impl<'a> Turn<'a> {
         }
     }
 
-    /// Replaces the call by one noted `age` ago, as far as the definitions allow, and tells nobody.
-    pub(super) fn replace(&mut self, snapshot: Snapshot, age: Duration) -> Difference {
+    /// Replaces the call by one noted `age` ago, as far as the definitions allow, lets `amend` change
+    /// the result, and tells nobody.
+    pub(super) fn replace(
+        &mut self,
+        snapshot: Snapshot,
+        age: Duration,
+        amend: impl FnOnce(&mut Self),
+    ) -> Difference {
         let call = &mut *self.call;
         let queue = call.arbiter.queue().iter();
         let mut waited: BTreeSet<_> = queue.map(|it| it.member.clone()).collect();
         let mut ended = std::mem::take(&mut call.streams);
-        let has_new_type = call.state != snapshot.state;
+        let state = call.state.clone();
         call.arbiter.clear();
         call.over_wire.clear();
         (call.state, call.withdrawn) = (snapshot.state, snapshot.withdrawn);
@@ -192,19 +198,16 @@ impl<'a> Turn<'a> {
         let told = self.call.outputs.len();
         self.call.arbiter.settle(self.now);
         self.follow_arbiter();
+        amend(self);
         self.call.outputs.truncate(told);
 
         let mut begun = Vec::new();
         for request in self.call.requests() {
             let did_wait = waited.remove(&request.member);
-            let is_known = self
-                .call
-                .stream_of(&request.member)
-                .map_or(did_wait, |new| {
-                    let is_same =
-                        |old: &mut Stream| old.token == new.token && old.member == new.member;
-                    ended.extract_if(.., is_same).count() > 0
-                });
+            let is_known = self.call.stream_of(&request.member).map_or(did_wait, |new| {
+                let is_same = |old: &mut Stream| old.token == new.token && old.member == new.member;
+                ended.extract_if(.., is_same).count() > 0
+            });
             begun.extend((!is_known).then(|| request.member.clone()));
         }
         ended.iter().for_each(|stream| self.retire_ssrcs(stream));
@@ -212,7 +215,7 @@ impl<'a> Turn<'a> {
             ended,
             dequeued: waited.into_iter().collect(),
             begun,
-            has_new_type,
+            has_new_type: state != self.call.state,
         }
     }
 

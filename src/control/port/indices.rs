@@ -20,6 +20,10 @@ pub(super) struct Indices {
     limit: u64,
     /// Without a store, the limit has risen by one each millisecond since then.
     clock_since: Option<Instant>,
+    /// The size of the blocks, if they come from a cluster's range.
+    shared_block: Option<u64>,
+    /// Another node may have used higher indices with a key that is now this node's to serve.
+    pub is_outdated: bool,
 }
 
 /// The floor for a relay that has no record of earlier runs.
@@ -45,8 +49,21 @@ impl Indices {
         self.limit = block.end;
     }
 
+    /// Takes a block of a cluster's range. What lies between it and the last one is other nodes'.
+    pub fn add_shared(&mut self, block: Range<u64>) {
+        if block.start != self.limit {
+            (self.floor, self.high_water) = (block.start, block.start);
+        }
+        (self.limit, self.shared_block) = (block.end, Some(block.end - block.start));
+    }
+
     pub fn wants_block(&self) -> bool {
-        self.clock_since.is_none() && self.limit < self.high_water + BLOCK / 2
+        self.is_low() || self.is_outdated
+    }
+
+    pub fn is_low(&self) -> bool {
+        let margin = self.shared_block.unwrap_or(BLOCK) / 2;
+        self.clock_since.is_none() && self.limit < self.high_water + margin
     }
 
     /// The index for a sender whose counter is `next`, which starts at 0.

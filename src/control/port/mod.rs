@@ -5,6 +5,7 @@ mod gate;
 mod indices;
 mod protection;
 mod serve;
+mod shared_indices;
 mod sockets;
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,7 @@ pub(crate) struct Port {
     /// Like the registry, only for the control thread. Taken after the registry, never before.
     gate: Mutex<Gate>,
     indices_low: Notify,
+    indices_renewed: Notify,
 }
 
 impl Port {
@@ -37,6 +39,7 @@ impl Port {
             sockets,
             gate: Mutex::new(Gate::new(field)),
             indices_low: Notify::new(),
+            indices_renewed: Notify::new(),
         }
     }
 

@@ -13,8 +13,9 @@ use tracing::error;
 
 use super::gate::MAX_DATAGRAM;
 use super::indices::{BLOCK, clock_floor};
-use crate::control::{Actor, LogLimit, Node};
-use crate::store::WriteError;
+use super::shared_indices::ReserveError;
+use crate::control::cluster::homes::{Control, Input};
+use crate::control::{LogLimit, Node};
 use crate::sys::single;
 
 /// How long one socket is read before the API, the timers and the other sockets get their turn.
@@ -22,13 +23,18 @@ const TURN: Duration = Duration::from_micros(250);
 /// Lets the clock get ahead of the first messages' indices.
 const CLOCK_LEAD: Duration = Duration::from_millis(20);
 const RESERVE_RETRY: Duration = Duration::from_secs(1);
-const INDEX_COUNTER: &str = "srtcp_index";
+pub(super) const INDEX_COUNTER: &str = "srtcp_index";
 
 impl Node {
     /// Starts serving the control port. The tasks end only by a panic, or when the set is dropped.
     pub async fn open_port(self: &Arc<Self>) -> io::Result<JoinSet<()>> {
         let mut tasks = JoinSet::new();
-        if self.durable().store().is_some() {
+        if self.cluster().is_some() {
+            // Another node may have served them while this one was away.
+            let serves_keys = self.registry().serves_shared_keys();
+            self.port().gate().protection.indices.is_outdated = serves_keys;
+        }
+        if self.durable().store().is_some() || self.cluster().is_some() {
             // A failing disk must not keep the relay from starting. The task tries again, and logs.
             let _ = self.reserve_indices().await;
             tasks.spawn(self.clone().keep_indices());
@@ -61,8 +67,8 @@ impl Node {
                     let (datagram, local) = (&buffer[..arrival.len], arrival.local.unwrap_or(own));
                     let admitted = self.port().gate().admit(&seats, datagram, local, now);
                     for (group, member, message) in admitted {
-                        Actor::Member(member.clone(), arrival.from)
-                            .does(|| registry.receive(&group, &member, &message, now));
+                        let input = Input::Control(member, arrival.from, Control(message));
+                        registry.feed(&group, input, now);
                     }
                 }
                 if Instant::now() >= end {
@@ -86,11 +92,16 @@ impl Node {
                     );
                 }
                 sleep(RESERVE_RETRY).await;
+            } else if self.port().gate().protection.indices.is_outdated {
+                sleep(RESERVE_RETRY).await;
             }
         }
     }
 
-    async fn reserve_indices(&self) -> Result<(), WriteError> {
+    async fn reserve_indices(&self) -> Result<(), ReserveError> {
+        if let Some(cluster) = self.cluster() {
+            return self.reserve_shared(cluster).await;
+        }
         // A new store starts at the clock: the relay may have run without it under the same keys.
         let is_new = self.reserve(INDEX_COUNTER, 0).await?.start == 0;
         let skip = if is_new {
