@@ -81,11 +81,6 @@ impl Call {
         self.lineage.as_ref().is_some_and(|it| it.has_departed)
     }
 
-    /// Whether any request stands, even one that is left out.
-    pub fn has_requests(&self) -> bool {
-        self.lineage.as_ref().is_some_and(|it| !it.live.is_empty())
-    }
-
     /// `None` unless the call is shared.
     pub fn record(&self, now: Instant) -> Option<Record> {
         let lineage = self.lineage.as_ref()?;

@@ -4,6 +4,7 @@ mod call_types;
 mod ledger;
 mod reception;
 mod restart;
+mod sharing;
 mod simulation;
 mod transmission;
 mod unreliable;

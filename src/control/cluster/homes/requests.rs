@@ -239,11 +239,6 @@ impl Node {
             }
             Ok(Arbiter::At(_)) | Err(_) => None,
         };
-        // The asker's own barrier says nothing of this node's links.
-        let is_busy = (self.registry().group(&id)).is_ok_and(|it| it.call.has_requests());
-        if let Some(cluster) = self.cluster().filter(|_| is_busy && stands.is_some()) {
-            cluster.mesh.barrier(None).await;
-        }
         let answer = (Some(to), id, Item::Answer(ticket, stands));
         self.registry().around.sharing.out.push(answer);
     }
