@@ -25,14 +25,14 @@ fn home(limit: usize) -> Server {
 }
 
 impl Server {
-    fn ask(&mut self, name: &str) -> Outcome {
-        let outcome = self.turn_of(name, |turn, member| turn.request(member, Ask::default()));
+    fn asks(&mut self, name: &str) -> Outcome {
+        let outcome = self.ask(name);
         self.call.step();
         outcome
     }
 
-    fn revoke(&mut self, name: &str) {
-        self.turn_of(name, |turn, member| turn.release(member, EndCause::Revoked));
+    fn loses(&mut self, name: &str) {
+        self.revoke(name);
         self.call.step();
     }
 
@@ -79,7 +79,7 @@ impl Server {
 fn a_mirror_shows_the_call_and_runs_no_timer() {
     let mut home = home(1);
     home.grant("a");
-    home.ask("b");
+    home.asks("b");
     home.pass(4000);
     let mut mirror = home.mirror(2);
     assert_eq!(mirror.told(), home.told());
@@ -93,12 +93,12 @@ fn a_mirror_shows_the_call_and_runs_no_timer() {
 fn only_streams_that_ended_or_were_granted_anew_differ() {
     let mut home = home(3);
     for name in ["a", "b", "c"] {
-        home.ask(name);
+        home.asks(name);
     }
     let mut mirror = home.mirror(2);
-    home.revoke("a");
-    home.revoke("b");
-    home.ask("b");
+    home.loses("a");
+    home.loses("b");
+    home.asks("b");
     let difference = mirror.turn(|turn| turn.adopt(home.told(), Duration::ZERO));
     assert!(difference.ended().eq(&[id("a"), id("b")]));
 }
@@ -107,7 +107,7 @@ fn only_streams_that_ended_or_were_granted_anew_differ() {
 fn a_takeover_keeps_the_time_left_and_restarts_the_silence_timer() {
     let mut home = home(1);
     home.grant("a");
-    home.ask("b");
+    home.asks("b");
     home.pass(9000);
     let mut heir = home.mirror(2);
     heir.turn(|turn| turn.set_authority(Authority::Full));
@@ -122,11 +122,11 @@ fn a_takeover_keeps_the_time_left_and_restarts_the_silence_timer() {
 #[test]
 fn holding_ends_requests_but_grants_none() {
     let mut home = home(1);
-    home.ask("a");
-    home.ask("b");
+    home.asks("a");
+    home.asks("b");
     home.turn(|turn| turn.set_authority(Authority::Hold));
-    home.revoke("a");
-    assert_eq!(home.ask("c"), Outcome::Rejected(RejectCause::NoResources));
+    home.loses("a");
+    assert_eq!(home.asks("c"), Outcome::Rejected(RejectCause::NoResources));
     assert_eq!(home.line(), "|b");
     assert!(!home.call.arbiter().is_starved());
     home.turn(|turn| turn.set_authority(Authority::Full));
@@ -136,10 +136,10 @@ fn holding_ends_requests_but_grants_none() {
 #[test]
 fn healing_restores_the_limit_by_rank_and_keeps_the_survivors_stream() {
     let mut home = home(1);
-    home.ask("a");
-    home.ask("b");
+    home.asks("a");
+    home.asks("b");
     let mut site = home.mirror(2).cut_off(&["d", "e"]);
-    assert_eq!([site.ask("d"), site.ask("e")], [Outcome::Granted, Outcome::Queued]);
+    assert_eq!([site.asks("d"), site.asks("e")], [Outcome::Granted, Outcome::Queued]);
     home.heal(&site);
     assert_eq!(home.line(), "d|eb");
     site.turn(|turn| turn.set_authority(Authority::Mirror));
@@ -150,10 +150,10 @@ fn healing_restores_the_limit_by_rank_and_keeps_the_survivors_stream() {
 #[test]
 fn a_grant_that_etcd_lacks_can_be_ended_and_left_out_of_a_merge() {
     let mut home = home(2);
-    home.ask("a");
+    home.asks("a");
     let mut heir = home.mirror(2);
     heir.turn(|turn| turn.set_authority(Authority::Full));
-    home.ask("b");
+    home.asks("b");
     heir.turn(|turn| turn.merge(home.told(), false));
     home.turn(|turn| turn.end_uncommitted());
     assert_eq!([home.line(), heir.line()], ["a|", "a|"]);
@@ -162,7 +162,7 @@ fn a_grant_that_etcd_lacks_can_be_ended_and_left_out_of_a_merge() {
 #[test]
 fn an_emergency_and_a_reception_outlive_the_cut() {
     let mut home = home(1);
-    home.ask("c");
+    home.asks("c");
     let mut site = home.mirror(2).cut_off(&["c", "d"]);
     site.redefine(member("d", json!({"may_declare_emergency": true})));
     site.turn_of("d", |turn, d| {
@@ -186,9 +186,9 @@ fn no_merge_undoes_a_revocation_loses_a_request_or_exceeds_the_limit() {
             for _ in 0..random.usize(..12) {
                 let (name, before) = (names[random.usize(..names.len())], serials(server));
                 if random.bool() {
-                    server.ask(name);
+                    server.asks(name);
                 } else {
-                    server.revoke(name);
+                    server.loses(name);
                     revoked.extend(before.difference(&serials(server)));
                 }
             }
