@@ -203,6 +203,9 @@ impl Prepared {
             }
         };
         let data = Data::open(config.data, durable.store(), items).map_err(Cause::Files)?;
+        if let Some(cluster) = &cluster {
+            cluster.recall_calls(&mut registry);
+        }
         registry.open(Instant::now());
         durable.settle(&mut registry);
         let scheme = config.api.tls.as_ref().map_or("http", |_| "https");

@@ -320,9 +320,10 @@ pub(super) async fn put_member(
     };
     let edit = Edit::PutMember(group.clone(), member);
     let status = StatusCode::from(node.define_for(taker.as_ref(), edit).await?);
-    let answer = accepted
-        .map(|accepted| accepted.answer(&node, &group, &id))
-        .transpose()?;
+    let answer = match accepted {
+        Some(accepted) => Some(accepted.answer(&node, &group, &id).await?),
+        None => None,
+    };
     let Json(member) = MemberView::find(&node.registry(), &group, &id)?;
     if answer.is_some() {
         // It may carry a grant.

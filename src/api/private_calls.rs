@@ -13,8 +13,8 @@ use super::extract::{Body, SMALL_BODY_BYTES, Taker, definition};
 use super::members::{self, MemberView};
 use super::problem::nested;
 use super::{NodeState, Problem};
-use crate::call::Ask;
 use crate::config::{Fault, GroupId, GroupSettings, Member, MemberId, Role, relay_ssrc};
+use crate::control::cluster::homes::Implicit;
 use crate::control::{Edit, Group, Registry};
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -256,11 +256,10 @@ pub(super) async fn put_private_call(
             None => refusal.into(),
         }
     })?;
-    if let Some(sender) = sender {
-        node.registry()
-            .turn_of(&id, &sender, Instant::now(), |turn, member| {
-                turn.request(member, Ask::default())
-            })?;
+    if let Some(member) = sender {
+        let assign_ssrcs = false;
+        let request = Implicit { member, assign_ssrcs };
+        node.request_implicitly(&id, request).await?;
     }
     let call = PrivateCall::of(&node.registry(), &id)?;
     node.saved().await;

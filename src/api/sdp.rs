@@ -1,15 +1,14 @@
 //! Turns an SDP offer into a member's definition, and the defined member into the answer.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
 
 use serde_json::{Map, Value, json};
 
 use super::Problem;
 use super::extract::parameters;
-use crate::call::{Ask, Outcome};
 use crate::config::{Fault, GroupId, Listen, Member, MemberId, ParameterSets, relay_ssrc};
 use crate::control::Node;
+use crate::control::cluster::homes::Implicit;
 use crate::policy::Source;
 use crate::wire::MediaKind;
 use crate::wire::sdp::{Acceptance, Answer, ControlParameters, Direction, Offer, Stream};
@@ -238,10 +237,10 @@ pub(super) struct Accepted {
 
 impl Accepted {
     /// Makes the offer's implicit request, if it has one, and writes the answer.
-    pub fn answer(&self, node: &Node, id: &GroupId, member: &MemberId) -> Result<String, Problem> {
+    pub async fn answer(&self, node: &Node, id: &GroupId, member: &MemberId) -> Result<String, Problem> {
         let control = match self.control.zip(self.offer.control.as_ref()) {
             Some((address, (_, offered))) => {
-                Some((address, self.agree(node, id, member, offered)?))
+                Some((address, self.agree(node, id, member, offered).await?))
             }
             None => None,
         };
@@ -255,25 +254,21 @@ impl Accepted {
         Ok(answer.to_string())
     }
 
-    fn agree(
+    async fn agree(
         &self,
         node: &Node,
         id: &GroupId,
         member: &MemberId,
         offered: &ControlParameters,
     ) -> Result<ControlParameters, Problem> {
-        let mut registry = node.registry();
-        let ask = Ask {
-            priority: None,
+        let request = Implicit {
+            member: member.clone(),
             assign_ssrcs: true,
         };
         let implicit_request = offered.implicit_request
             && self.video.direction.receives
-            && !matches!(
-                registry.turn_of(id, member, Instant::now(), |turn, member| turn
-                    .request(member, ask))?,
-                Outcome::Rejected(_)
-            );
+            && node.request_implicitly(id, request).await?;
+        let registry = node.registry();
         let group = registry.group(id)?;
         let stream = group.call.stream_of(member).filter(|_| implicit_request);
         let member = group.member(member)?;

@@ -31,8 +31,6 @@ pub(crate) enum Actor {
     Signal,
     /// The start of the relay, from the config file and the store.
     Start,
-    /// A takeover, or the loss or return of another node.
-    Cluster,
     /// Another node, which has written the line.
     Elsewhere,
     /// The relay acts by itself only when some time has run out.
@@ -73,7 +71,6 @@ impl Actor {
             Self::ConfigFile => ("config_file", None, None),
             Self::Signal => ("signal", None, None),
             Self::Start => ("start", None, None),
-            Self::Cluster => ("cluster", None, None),
             Self::Elsewhere => return,
             Self::Timer => ("timer", None, None),
         };

@@ -6,6 +6,8 @@ mod etcd;
 mod proxy;
 mod site;
 
+mod calls;
 mod definitions;
+mod failover;
 mod import;
 mod membership;

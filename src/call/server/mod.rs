@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use call_type::CallType;
 pub(crate) use event::{Detail, Event};
-pub(crate) use lineage::{Record, Tenure, Version};
+pub(crate) use lineage::{Record, Tenure};
 pub(crate) use saved::Saved;
 pub(crate) use snapshot::Difference;
 pub(crate) use transmission::{Ask, Stream};

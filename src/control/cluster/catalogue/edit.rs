@@ -48,6 +48,10 @@ impl Node {
             self.plan_definition(rows, edit, &cluster.settings.node)
         };
         let defined = cluster.share(subject, plan).await?;
+        if let Edit::PutGroup(settings, _) = &edit {
+            // The reply counts the transmitters, which a home that is new has yet to decide.
+            self.catch_up(&settings.id).await;
+        }
         self.saved().await;
         Ok(defined)
     }

@@ -213,7 +213,7 @@ impl Node {
                 Item::Input(input) => registry.feed_passed_on(&id, input, now),
                 Item::Merge(record) => registry.merge(from, &id, *record, now),
                 Item::Ask(ticket, request) => {
-                    tokio::spawn(self.clone().answer(from.clone(), id, ticket, request));
+                    tokio::spawn(self.clone().answer_asker(from.clone(), id, ticket, request));
                 }
                 Item::Answer(ticket, stands) => {
                     if let Some(asker) = registry.around.sharing.askers.remove(&ticket) {

@@ -223,7 +223,7 @@ impl Node {
         timeout(MARGIN, answer).await.ok()?.ok()?
     }
 
-    pub(super) async fn answer(
+    pub(super) async fn answer_asker(
         self: Arc<Self>,
         to: NodeName,
         id: GroupId,
