@@ -234,6 +234,7 @@ impl Arbiter {
         self.rules
     }
 
+    #[cfg(test)]
     pub fn arrivals(&self) -> u64 {
         self.arrivals
     }

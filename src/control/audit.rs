@@ -25,7 +25,7 @@ pub(crate) enum Actor {
     Member(MemberId, SocketAddr),
     /// Another node of an off-network group.
     OffNetwork(SocketAddr),
-    /// A definition made through another node of the cluster.
+    /// A definition made through another node, a takeover, or the loss or return of a node.
     Cluster,
     ConfigFile,
     Signal,

@@ -100,7 +100,7 @@ fn a_participant_with_a_key_is_greeted_by_each_node_that_serves_it() {
 #[test]
 #[ignore = "needs etcd"]
 fn a_paused_home_wakes_to_find_itself_deposed() {
-    let mut c = with_group("local", json!({}));
+    let c = with_group("local", json!({}));
     let _members = ["x", "y", "z"].map(|name| join(&c[1], name, json!({})));
     ask(&c[1], "x").expect(200);
     c[0].pause();
@@ -116,7 +116,7 @@ fn a_paused_home_wakes_to_find_itself_deposed() {
 fn a_cut_off_site_works_alone_and_the_higher_priority_survives_healing() {
     // The home and a follower lose their way differently.
     for (site, other) in [(2, 1), (0, 1)] {
-        let mut c = with_group("local", json!({}));
+        let c = with_group("local", json!({}));
         let _far = ["far", "gone"].map(|name| join(&c[other], name, json!({"priority": 1})));
         let near = join(&c[site], "near", json!({"priority": 9}));
         let screen = join(&c[site], "screen", json!({}));
@@ -142,7 +142,7 @@ fn a_cut_off_site_works_alone_and_the_higher_priority_survives_healing() {
 #[test]
 #[ignore = "needs etcd"]
 fn a_holding_site_keeps_its_streams_ends_them_and_grants_nothing() {
-    let mut c = with_group("hold", json!({}));
+    let c = with_group("hold", json!({}));
     let [x, y] = ["x", "y"].map(|name| join(&c[0], name, json!({})));
     let _z = join(&c[1], "z", json!({}));
     ask(&c[0], "x").expect(200);
