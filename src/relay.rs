@@ -74,6 +74,8 @@ enum Cause {
     Links(SocketAddr, io::Error),
     #[error("cannot join the cluster: {0}")]
     Cluster(JoinError),
+    #[error("without a store, a node of a cluster can only be upgraded while etcd answers")]
+    Forgetful,
     #[error("{0}")]
     Group(String),
     #[error("cannot start the control thread: {0}")]
@@ -194,6 +196,13 @@ impl Prepared {
                 Cluster::join(settings, listener, config.store.as_deref(), &mut registry)
             });
         let cluster = cluster.transpose().map_err(Cause::Cluster)?;
+        if records.is_some()
+            && cluster
+                .as_ref()
+                .is_some_and(|it| !it.membership.is_etcd_reachable())
+        {
+            return Err(Cause::Forgetful.into());
+        }
         let (durable, items) = match (&config.store, records) {
             (Some(path), _) => {
                 Durable::open(path, &mut registry, cluster.as_ref()).map_err(Cause::Store)?

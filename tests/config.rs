@@ -98,6 +98,43 @@ fn the_off_network_example_is_valid() {
 }
 
 #[test]
+fn the_cluster_example_is_valid() {
+    let config = Config::parse(include_str!("../examples/cluster.toml")).unwrap();
+    assert_eq!(config.cluster.unwrap().listen, address("127.0.0.1:5010"));
+}
+
+#[test]
+fn faults_under_cluster_are_named() {
+    refused("[cluster]\netcd = ['http://e:1']", 1, "node: is missing");
+    refused("[cluster]\nnode = 'a'", 1, "must list 1 to 16");
+    for (urls, words) in [
+        ("'e:1'", "a URL with a port"),
+        ("'http://e'", "a URL with a port"),
+        ("'http://e:1/v3'", "a URL with a port"),
+        ("'http://u:p@e:1'", "has credentials"),
+        ("'http://e:1', 'https://f:1'", "mixes"),
+    ] {
+        refused(&format!("[cluster]\nnode = 'a'\netcd = [{urls}]"), 3, words);
+    }
+    let table = "[cluster]\nnode = 'a'\netcd = ['http://[::1]:1/']\n";
+    for (key, words) in [
+        ("lease_s = 1", "from 2 to 60"),
+        ("cut_off = 'held'", "did you mean \"hold\""),
+        ("prefix = ''", "visible ASCII"),
+        ("secret_file = '/dev/null'", "32 to 4096 bytes"),
+        ("secret_file = '/dev/zero'", "32 to 4096 bytes"),
+        ("listen = '127.0.0.1:8470'", "the API's address"),
+        ("advertise = '0.0.0.0'", "one host"),
+        ("etcd_user = 'u'", "needs `etcd_password_file`"),
+        ("etcd_ca_file = 'ca'", "no effect on plain HTTP"),
+    ] {
+        refused(&format!("{table}{key}"), 4, words);
+    }
+    let wildcard = format!("{table}[listen]\nvideo = '0.0.0.0:5004'");
+    refused(&wildcard, 1, "advertise: is missing");
+}
+
+#[test]
 fn manual_lists_every_key() {
     for (header, before) in [
         ("[listen]", ""),
@@ -107,6 +144,7 @@ fn manual_lists_every_key() {
         ("[store]", ""),
         ("[data]", ""),
         ("[log]", ""),
+        ("[cluster]", ""),
         ("[[group]]", ""),
         ("[[user]]", ""),
         ("[[group.member]]", "[[group]]\nid = 'g'\n"),

@@ -112,6 +112,7 @@ pub(crate) fn router(node: Arc<Node>, access: Access) -> Router {
         .routes(routes!(direct::raise_alert, direct::cancel_alert))
         .routes(routes!(direct::clear_emergency))
         .routes(routes!(cluster::view::get_cluster))
+        .routes(routes!(cluster::nodes::delete_node))
         .routes(routes!(status::get_status))
         .routes(routes!(reload::reload_config))
         .routes(routes!(status::get_health))

@@ -75,6 +75,7 @@ fn complete(path: &str, method: &str, operation: &mut Value) {
         parameter("update", json!({ "type": "integer", "format": "int64" })),
         parameter("user", reference("MemberId")),
         parameter("alias", reference("Alias")),
+        parameter("node", reference("NodeName")),
         parameter("id", json!({ "type": "string" })),
         parameter("member", reference("MemberId")),
         parameter("transmitter", reference("MemberId")),

@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -102,6 +104,12 @@ impl Etcd {
             let _ = child.kill();
             let _ = child.wait();
         }
+    }
+
+    /// Leaves it silent, as a host that has lost power is.
+    pub fn pause(&self) {
+        let pid = self.child.as_ref().unwrap().id().cast_signed();
+        kill(Pid::from_raw(pid), Signal::SIGSTOP).unwrap();
     }
 
     /// Calls its JSON gateway. `method` follows `/v3/`.

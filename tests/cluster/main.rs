@@ -7,6 +7,7 @@ mod proxy;
 mod site;
 
 mod calls;
+mod access;
 mod definitions;
 mod failover;
 mod import;

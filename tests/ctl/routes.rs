@@ -134,7 +134,9 @@ fn a_tour_of_the_commands_uses_every_route() {
     update_parameters(&Ctl(tap.address));
     pass_files(&Ctl(tap.address));
     try_off_network_commands(&Ctl(tap.address));
-    (Ctl(tap.address).run("cluster")).fails(1, "is not part of a cluster");
+    for line in ["cluster", "cluster forget n"] {
+        (Ctl(tap.address).run(line)).fails(1, "is not part of a cluster");
+    }
     let requests = tap.requests.lock().unwrap();
     let used = |method: &str, route: &str| {
         let after_method = requests.split(method).skip(1);

@@ -64,6 +64,7 @@ impl Operation {
             "{user}" | "{member}" | "{transmitter}" => user,
             "{group}" | "{call}" => group,
             "{alias}" => "chief",
+            "{node}" => "site-a",
             "{update}" => "1",
             "{id}" => item,
             _ if segment.starts_with('{') => panic!("no value for {segment}"),

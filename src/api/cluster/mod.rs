@@ -2,6 +2,7 @@
 
 mod barrier;
 pub(super) mod metrics;
+pub(super) mod nodes;
 pub(super) mod view;
 
 use axum::http::HeaderValue;

@@ -4,12 +4,26 @@ use serde_json::Value;
 
 use super::output::{record, remark, titled_table};
 use super::{Context, Failure};
+use crate::config::NodeName;
 
 #[derive(Debug, clap::Args)]
-pub(super) struct Command {}
+pub(super) struct Command {
+    #[command(subcommand)]
+    verb: Option<Verb>,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Verb {
+    /// Forget a node that is gone for good, and has no groups or members
+    Forget { node: NodeName },
+}
 
 impl Command {
     pub fn run(self, Context { api, out }: &Context) -> Result<(), Failure> {
+        if let Some(Verb::Forget { node }) = self.verb {
+            api.delete(&["v1", "cluster", "nodes", node.as_str()])?;
+            return out.done(&format!("forgot {node}"));
+        }
         let reply: Value = api.get(&["v1", "cluster"])?;
         out.either(&reply, || tables(reply.clone()))
     }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use futures_util::future::select_ok;
 use hyper::header::HeaderValue;
 use serde_json::{Value, json};
 use tokio::time::sleep;
@@ -123,12 +124,31 @@ impl Client {
         renewed(&self.repeat("/v3/lease/grant", &request).await?, sent)
     }
 
-    /// Asks one member, briefly: there must be time to ask another before the lease ends.
+    /// Asks one member, briefly: there must be time to ask others before the lease ends.
     pub async fn keep_alive(&self, lease: LeaseId) -> Result<Renewed, Error> {
+        self.keep_alive_at(self.0.transport.turn(), lease).await
+    }
+
+    /// Asks all members at once, and stays with the first that answers. Asking in turn would
+    /// lose time on a dead leader, again and again for as long as an election lasts.
+    pub async fn keep_alive_anywhere(&self, lease: LeaseId) -> Result<Renewed, Error> {
+        let transport = &self.0.transport;
+        let ask = |turn| async move {
+            match self.keep_alive_at(turn, lease).await {
+                verdict @ (Ok(_) | Err(Error::LeaseGone)) => Ok((turn, verdict)),
+                Err(error) => Err(error),
+            }
+        };
+        let ((turn, verdict), _) = select_ok(transport.round().map(ask).map(Box::pin)).await?;
+        transport.settle_on(turn);
+        verdict
+    }
+
+    async fn keep_alive_at(&self, turn: Turn, lease: LeaseId) -> Result<Renewed, Error> {
         let request = json!({"ID": lease.0.to_string()});
         let (sent, patience) = (Instant::now(), self.0.lease / 3);
         let post = self.post("/v3/lease/keepalive", &request, patience);
-        match self.attempt(post, Effect::Repeatable).await {
+        match self.attempt(turn, post, Effect::Repeatable).await {
             Ok(answer) => renewed(&answer, sent),
             Err(Setback::Passing(error) | Setback::Token(error) | Setback::Final(error)) => {
                 Err(error)
@@ -158,7 +178,7 @@ impl Client {
             };
             attempts += 1;
             let post = self.post(path, request, patience);
-            match self.attempt(post, effect).await {
+            match self.attempt(self.0.transport.turn(), post, effect).await {
                 Ok(answer) => return Ok(answer),
                 Err(Setback::Token(_)) if attempts <= members + 1 => {}
                 Err(Setback::Passing(_)) if started.elapsed() < whole => {
@@ -187,19 +207,24 @@ impl Client {
     }
 
     /// If etcd wants a new token, this gets one for the next attempt.
-    async fn attempt(&self, post: Post<'_>, effect: Effect) -> Result<Answer, Setback> {
-        let outcome = self.ask(&post, effect).await;
+    async fn attempt(&self, turn: Turn, post: Post<'_>, effect: Effect) -> Result<Answer, Setback> {
+        let outcome = self.ask(turn, &post, effect).await;
         if let Err(Setback::Token(Error::Refused(cause))) = &outcome {
             let Some(login) = &self.0.login else {
                 let fix = "set `etcd_user` and `etcd_password_file` under [cluster]";
                 return Err(Setback::Final(Error::Refused(format!("{cause}; {fix}"))));
             };
-            self.log_in(login, post.token).await?;
+            self.log_in(turn, login, post.token).await?;
         }
         outcome
     }
 
-    async fn log_in(&self, login: &Login, stale: Option<HeaderValue>) -> Result<(), Setback> {
+    async fn log_in(
+        &self,
+        turn: Turn,
+        login: &Login,
+        stale: Option<HeaderValue>,
+    ) -> Result<(), Setback> {
         let _alone = self.0.logging_in.lock().await;
         if *self.token() != stale {
             return Ok(());
@@ -208,14 +233,13 @@ impl Client {
         let password = String::from_utf8_lossy(&login.password.0);
         let request = json!({"name": login.user, "password": password});
         let post = self.post("/v3/auth/authenticate", &request, self.0.lease);
-        let answer = self.ask(&post, Effect::Repeatable).await?;
+        let answer = self.ask(turn, &post, Effect::Repeatable).await?;
         *self.token() = answer.token.parse().ok();
         Ok(())
     }
 
-    async fn ask(&self, post: &Post<'_>, effect: Effect) -> Result<Answer, Setback> {
+    async fn ask(&self, turn: Turn, post: &Post<'_>, effect: Effect) -> Result<Answer, Setback> {
         let transport = &self.0.transport;
-        let turn = transport.turn();
         let failure = match transport.exchange(turn, post).await {
             Ok(body) => match Answer::parse(&body) {
                 Ok(answer) => return Ok(answer),
@@ -236,7 +260,7 @@ impl Client {
             Failure::Unsent(cause) | Failure::Unanswered(cause) => {
                 Setback::Passing(Error::Unreachable(at(cause)))
             }
-            Failure::Distrust(cause) => Setback::Passing(Error::Refused(at(cause))),
+            Failure::Unfit(cause) => Setback::Passing(Error::Refused(at(cause))),
         }
     }
 }
@@ -253,6 +277,9 @@ fn judge(message: String) -> Result<Failure, Setback> {
         "auth store is old",
     ]) {
         Err(Setback::Token(Error::Refused(message)))
+    } else if says(&["404 page not found"]) {
+        let cause = "its JSON gateway is off, which `enable-grpc-gateway: true` turns on";
+        Ok(Failure::Unfit(cause.into()))
     } else if says(&["has been compacted"]) {
         Err(Setback::Final(Error::Compacted))
     } else if says(&["lease not found"]) {

@@ -147,10 +147,6 @@ impl Root {
         let (mut json, result, revision) = match compare {
             Compare::Modified(key, revision) => (self.key(key), "EQUAL", *revision),
             Compare::Exists(key) => (self.key(key), "GREATER", 0),
-            Compare::Unchanged(prefix, revision) => {
-                let keys = self.span(prefix, prefix).to_json();
-                (keys, "LESS", revision.saturating_add(1))
-            }
         };
         json["target"] = "MOD".into();
         json["result"] = result.into();

@@ -104,7 +104,11 @@ impl Follower {
         let client = self.client.clone();
         let transport = &client.0.transport;
         if self.watch.is_none() {
-            self.watch = self.open(revision).await;
+            let turn = transport.turn();
+            self.watch = tokio::select! {
+                watch = self.open(turn, revision) => watch,
+                () = transport.passed(turn) => None,
+            };
         }
         let watch = self.watch.as_mut()?;
         loop {
@@ -139,16 +143,15 @@ impl Follower {
         }
     }
 
-    async fn open(&self, revision: i64) -> Option<Watch> {
+    async fn open(&self, turn: Turn, revision: i64) -> Option<Watch> {
         let (client, transport) = (&self.client, &self.client.0.transport);
-        // This finds a member that is up to date, and renews the token, which a watch cannot do.
+        // This shows that the member is up to date, and renews the token, which a watch cannot do.
         client.get("secret-check").await.ok()?;
         let mut create = self.span.to_json();
         create["start_revision"] = (revision + 1).to_string().into();
         create["progress_notify"] = true.into();
         let request = json!({"create_request": create});
         let post = client.post("/v3/watch", &request, client.0.lease);
-        let turn = transport.turn();
         let (_, response) = transport.open(turn, &post).await.ok()?;
         Some(Watch {
             turn,

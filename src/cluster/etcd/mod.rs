@@ -18,7 +18,7 @@ pub(crate) const MAX_OPS: usize = 128;
 pub(crate) const MAX_TXN_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct LeaseId(i64);
+pub(crate) struct LeaseId(pub i64);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Entry {
@@ -41,8 +41,6 @@ pub(crate) enum Compare {
     /// The key was last written at this revision. 0 stands for an absent key.
     Modified(String, i64),
     Exists(String),
-    /// No key under the prefix was written after this revision. A deletion goes unseen.
-    Unchanged(String, i64),
 }
 
 /// A transaction may write a key once.

@@ -34,8 +34,8 @@ pub(super) struct Turn(usize);
 pub(super) enum Failure {
     Unsent(String),
     Unanswered(String),
-    /// One side does not accept the other's certificate.
-    Distrust(String),
+    /// The member's settings, such as its certificate, do not go with this node's.
+    Unfit(String),
 }
 
 struct Idle {
@@ -83,6 +83,21 @@ impl Transport {
             let is_current = *turn == failed;
             turn.0 += usize::from(is_current);
             is_current
+        });
+    }
+
+    /// The present turn and those after it, one for each member.
+    pub fn round(&self) -> impl Iterator<Item = Turn> + use<> {
+        (self.turn().0..).take(self.members()).map(Turn)
+    }
+
+    /// Passes the turn on until it is with the member that had `answered`.
+    pub fn settle_on(&self, answered: Turn) {
+        let members = self.members();
+        self.turn.send_if_modified(|turn| {
+            let steps = (answered.0 % members + members - turn.0 % members) % members;
+            turn.0 += steps;
+            steps > 0
         });
     }
 
@@ -214,7 +229,7 @@ fn failure(mut error: &(dyn std::error::Error + 'static), kind: fn(String) -> Fa
     }
     let inner = error.downcast_ref().and_then(io::Error::get_ref);
     match inner.is_some_and(|inner| inner.is::<rustls::Error>()) {
-        true => Failure::Distrust(format!("TLS: {error}")),
+        true => Failure::Unfit(format!("TLS: {error}")),
         false => kind(error.to_string()),
     }
 }

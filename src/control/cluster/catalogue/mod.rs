@@ -20,7 +20,7 @@ use tokio::time::sleep;
 
 use super::Cluster;
 use crate::cluster::Secret;
-use crate::cluster::etcd::{Change, Mirror, Snapshot, Update};
+use crate::cluster::etcd::{Change, Compare, Mirror, Snapshot, Update};
 use crate::control::pace::Pace;
 use crate::control::{Actor, Node};
 use crate::store::{Batch, SharedRow, SharedRows};
@@ -107,6 +107,11 @@ impl Catalogue {
     pub async fn wait_applied(&self, revision: i64) {
         let mut applied = self.applied.subscribe();
         let _ = applied.wait_for(|applied| *applied >= revision).await;
+    }
+
+    /// Holds for as long as etcd has just the definitions that are in force here now.
+    pub fn unchanged(&self) -> Compare {
+        Compare::Modified(HEAD.into(), self.applied())
     }
 
     /// What a store would hold of it.

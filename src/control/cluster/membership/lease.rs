@@ -118,9 +118,12 @@ impl Applicant {
         self.etcd.lease_grant().await
     }
 
-    async fn renew(&self, held: Option<Renewed>) -> Result<Renewed, SecretError> {
+    async fn renew(&self, held: Option<Renewed>, has_failed: bool) -> Result<Renewed, SecretError> {
         if let Some(held) = held {
-            return Ok(self.etcd.keep_alive(held.lease).await?);
+            return Ok(match has_failed {
+                false => self.etcd.keep_alive(held.lease).await?,
+                true => self.etcd.keep_alive_anywhere(held.lease).await?,
+            });
         }
         // The node may have started without etcd, or etcd without its data.
         self.secret.confirm(&self.etcd).await?;
@@ -128,7 +131,7 @@ impl Applicant {
     }
 
     async fn keep(&self, standing: &watch::Sender<Standing>) {
-        let mut complaint = None;
+        let (mut complaint, mut has_failed) = (None, false);
         loop {
             let (began, before) = (Instant::now(), *standing.borrow());
             if before.is_leaving || began >= before.wanted_until {
@@ -136,7 +139,9 @@ impl Applicant {
                 continue;
             }
             let mut pause = RETRY;
-            match self.renew(before.renewed).await {
+            let outcome = self.renew(before.renewed, has_failed).await;
+            has_failed = outcome.is_err();
+            match outcome {
                 Ok(renewed) => {
                     standing.send_modify(|standing| standing.renew(renewed, Instant::now()));
                     if complaint.take().is_some() {

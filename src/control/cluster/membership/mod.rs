@@ -5,6 +5,8 @@ mod directory;
 mod lease;
 mod moves;
 mod plan;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::SocketAddr;
@@ -61,7 +63,7 @@ impl Membership {
         }
     }
 
-    /// Until when etcd cannot have given this node's posts to another.
+    /// Until when this node's posts cannot have gone to another.
     pub fn lease_until(&self) -> Option<Instant> {
         self.standing.borrow().until
     }
