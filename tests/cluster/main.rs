@@ -5,10 +5,16 @@ mod common;
 mod etcd;
 mod proxy;
 mod site;
+#[allow(dead_code, reason = "the page's own tests use the rest")]
+#[path = "../page/webdriver.rs"]
+mod webdriver;
 
 mod calls;
 mod access;
 mod definitions;
 mod failover;
 mod import;
+mod data;
+mod links;
 mod membership;
+mod page;

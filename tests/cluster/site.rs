@@ -17,7 +17,7 @@ use crate::proxy::Proxy;
 pub const SECRET: &str = "a secret that all the nodes of a test share";
 const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
 const VIDEO_PORT: u16 = 31_004;
-const LINK_PORT: u16 = 31_010;
+pub const LINK_PORT: u16 = 31_010;
 const API_PORT: u16 = 31_470;
 
 /// One node. It has the same addresses and the same store at every start.
