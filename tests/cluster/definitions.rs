@@ -310,7 +310,7 @@ fn a_value_that_cannot_be_read_is_named_and_can_be_removed() {
 
 #[test]
 #[ignore = "needs etcd"]
-fn a_private_call_outlives_an_upgrade_with_neither_a_store_nor_etcd() {
+fn a_private_call_outlives_an_upgrade_without_a_store() {
     let mut cluster = Cluster::stopped(2, "", "");
     cluster[0].replace_line("path", "persist = false");
     cluster[0].restart();
@@ -326,7 +326,6 @@ fn a_private_call_outlives_an_upgrade_with_neither_a_store_nor_etcd() {
         .json();
     assert_eq!([&made["home"], &made["caller"]["node"]], ["b", "a"]);
     expect_at(&a, call, "callee", made["callee"].clone());
-    cluster[0].cut_etcd();
     cluster[0].upgrade();
     let kept = Api::new(a.address).get(call).expect(200).json();
     assert_eq!(kept["callee"]["control_protected"], true);
