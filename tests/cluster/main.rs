@@ -9,12 +9,12 @@ mod site;
 #[path = "../page/webdriver.rs"]
 mod webdriver;
 
-mod calls;
 mod access;
+mod calls;
+mod data;
 mod definitions;
 mod failover;
 mod import;
-mod data;
 mod links;
 mod membership;
 mod page;
