@@ -234,7 +234,7 @@ impl Arbiter {
         self.rules
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn arrivals(&self) -> u64 {
         self.arrivals
     }

@@ -478,7 +478,7 @@ impl Changing<'_> {
                     && map.serves(member)
                     && !map.serves(old)
                 {
-                    around.sharing.arrived.push((id.clone(), member.id.clone()));
+                    around.sharing.arrived.insert((id.clone(), member.id.clone()));
                 }
             }
         }

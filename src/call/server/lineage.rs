@@ -14,6 +14,11 @@ use crate::config::{Member, MemberId, NodeName};
 
 /// How many ended requests are remembered by name.
 const RECENTLY_ENDED: usize = 16;
+/// How many takeovers and merges are remembered.
+const RECENTLY_SEEN: usize = 8;
+/// A node that begins to decide skips at least this many serial numbers, and fewer than 2^40, since
+/// others may count on from the same one. So numbers that lie closer were given by one node, in order.
+const SERIAL_GAP: u64 = 1 << 20;
 
 /// Of two copies of a call, the one with the greater version is the newer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -44,6 +49,8 @@ pub(crate) struct Record {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) left_out: Vec<Entry>,
     pub(super) ended: VecDeque<u64>,
+    #[serde(default)]
+    seen: VecDeque<u64>,
 }
 
 #[derive(Debug, Default)]
@@ -57,7 +64,10 @@ pub(super) struct Lineage {
     /// Requests that stand, but take no place while their member is out of reach.
     left_out: Vec<(Entry, Instant)>,
     /// The serial numbers of the requests that ended last, so that no merge brings them back.
-    pub ended: VecDeque<u64>,
+    ended: VecDeque<u64>,
+    /// The last serial number that each takeover or merge has brought. However long ago the
+    /// requests up to it have ended, they are not news.
+    seen: VecDeque<u64>,
     /// Those of all requests at the last step.
     live: BTreeSet<u64>,
 }
@@ -92,6 +102,7 @@ impl Call {
             base: lineage.has_departed.then(|| lineage.base.clone()),
             left_out: lineage.left_out.iter().map(aged).collect(),
             ended: lineage.ended.clone(),
+            seen: lineage.seen.clone(),
         })
     }
 
@@ -141,6 +152,21 @@ impl Call {
 
     pub fn is_committed(&self, version: Version) -> bool {
         (self.lineage.as_ref()).is_none_or(|it| !it.has_departed || it.committed >= version)
+    }
+
+    /// Whether a request has been in this call, whether or not it still is.
+    pub(super) fn has_seen(&self, serial: u64) -> bool {
+        let is_covered = |last: &u64| last.wrapping_sub(serial) < SERIAL_GAP;
+        (self.lineage.iter()).any(|it| it.ended.contains(&serial) || it.seen.iter().any(is_covered))
+    }
+
+    pub(super) fn see_up_to(&mut self, last: Option<u64>) {
+        if let Some((lineage, last)) = self.lineage.as_mut().zip(last)
+            && !lineage.seen.contains(&last)
+        {
+            lineage.seen.push_front(last);
+            lineage.seen.truncate(RECENTLY_SEEN);
+        }
     }
 
     pub(super) fn forget_left_out(&mut self, member: &MemberId) {
@@ -212,6 +238,7 @@ impl Turn<'_> {
             has_departed,
             left_out: left_out.collect(),
             ended: record.ended,
+            seen: record.seen,
             live,
         }));
     }
@@ -232,9 +259,9 @@ impl Turn<'_> {
 
     fn resume(&mut self) {
         let (call, now) = (&mut *self.call, self.now);
-        // Other nodes may number requests from the same start.
-        let gap = call.random.u32(1 << 24..);
-        call.arbiter.skip_arrivals(gap.into());
+        call.see_up_to(call.serials().last().copied());
+        let gap = call.random.u64(SERIAL_GAP..1 << 40);
+        call.arbiter.skip_arrivals(gap);
         for stream in &mut call.streams {
             stream.silent_since = stream.silent_since.and(Some(now));
         }

@@ -31,6 +31,7 @@ impl Turn<'_> {
             });
             entries
         });
+        self.call.see_up_to(standing.last().copied());
     }
 
     /// Ends the requests with these serial numbers, which another node has ended, and tells
@@ -87,8 +88,7 @@ impl Turn<'_> {
         let is_known = |serial| serial == theirs.serial;
         let Some(ours) = call.arbiter.find(member).filter(|it| is_known(it.arrival)) else {
             let is_left_out = call.left_out().any(|it| is_known(it.serial));
-            let mut ended = call.lineage.iter().flat_map(|it| &it.ended);
-            return is_left_out || before.is_none() && !ended.any(|&serial| is_known(serial));
+            return is_left_out || before.is_none() && !call.has_seen(theirs.serial);
         };
         if before.is_some_and(|before| before.asked != theirs.asked) {
             (ours.asked, call.is_changed) = (theirs.asked, true);

@@ -60,6 +60,12 @@ impl Port {
             let Some(&address) = to.control.as_deref() else {
                 continue;
             };
+            // It would take this node's present indices for replays, and is greeted once they are higher.
+            let arrived = &registry.around.sharing.arrived;
+            if to.control_key.is_some() && arrived.contains(&(group.clone(), to.id.clone())) {
+                gate.counts.add(Dropped::NoIndex, 1);
+                continue;
+            }
             let local = gate.local((&group, &to), address);
             let sent = gate
                 .seal((&group, &to), registry.members_at(address), message, now)

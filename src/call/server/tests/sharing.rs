@@ -160,6 +160,27 @@ fn a_grant_that_etcd_lacks_can_be_ended_and_left_out_of_a_merge() {
 }
 
 #[test]
+fn a_deposed_home_brings_back_nothing_that_its_heir_ended_long_ago() {
+    let mut home = home(1);
+    let mut heir = home.mirror(2);
+    home.asks("a");
+    heir.turn(|turn| {
+        let mut record = home.told();
+        record.base = None;
+        turn.adopt(record, Duration::ZERO);
+        turn.set_authority(Authority::Full);
+    });
+    heir.loses("a");
+    for _ in 0..100 {
+        heir.asks("b");
+        heir.loses("b");
+    }
+    home.asks("c");
+    heir.heal(&home);
+    assert_eq!(heir.line(), "c|");
+}
+
+#[test]
 fn an_emergency_and_a_reception_outlive_the_cut() {
     let mut home = home(1);
     home.asks("c");

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::message::{Input, Item};
 use super::outlook::Reach;
 use super::role::Role;
-use crate::config::{GroupId, MemberId};
+use crate::config::{GroupId, MemberId, NodeName};
 use crate::control::group::Changing;
 use crate::control::{Actor, Registry};
 use crate::wire::MediaKind;
@@ -32,7 +32,14 @@ impl Registry {
         });
     }
 
-    pub(super) fn feed_passed_on(&mut self, id: &GroupId, input: Input, now: Instant) {
+    pub(super) fn feed_passed_on(&mut self, from: &NodeName, id: &GroupId, input: Input, now: Instant) {
+        // Two nodes may each take a member for their own, and would never cease to correct each other.
+        if let Input::Media(member, _) = &input
+            && let Ok(member) = self.group(id).and_then(|group| group.member(member))
+            && self.map().is_some_and(|map| map.server_of(member) != from)
+        {
+            return;
+        }
         let waiting = Waiting {
             group: id.clone(),
             input,
@@ -44,6 +51,7 @@ impl Registry {
 
     /// Has the home greet a member that this node now serves, and give its stream time to follow.
     pub(super) fn welcome(&mut self, id: &GroupId, member: MemberId, now: Instant) {
+        self.around.sharing.arrived.remove(&(id.clone(), member.clone()));
         let _ = self.change(id, now, |changing| {
             let group = &*changing.group;
             let is_participant = group.member(&member)?.control.is_some();

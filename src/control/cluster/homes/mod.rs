@@ -162,7 +162,7 @@ impl Node {
     async fn keep_welcoming(&self, cluster: &Cluster) {
         loop {
             cluster.homes.has_arrivals.notified().await;
-            let mut arrived = std::mem::take(&mut self.registry().around.sharing.arrived);
+            let mut arrived = Vec::from_iter(self.registry().around.sharing.arrived.clone());
             let has_key = |(group, member): &(_, _)| {
                 let registry = self.registry();
                 let member = registry.group(group).and_then(|group| group.member(member));
@@ -210,7 +210,7 @@ impl Node {
             match item {
                 Item::Decision(decision) => registry.hear(from, &id, *decision, ahead, now),
                 Item::Deliver(message, to) => registry.deliver(from, &id, &message, &to),
-                Item::Input(input) => registry.feed_passed_on(&id, input, now),
+                Item::Input(input) => registry.feed_passed_on(from, &id, input, now),
                 Item::Merge(record) => registry.merge(from, &id, *record, now),
                 Item::Ask(ticket, request) => {
                     tokio::spawn(self.clone().answer_asker(from.clone(), id, ticket, request));

@@ -63,8 +63,8 @@ pub(in crate::control) struct Sharing {
     pub(super) askers: BTreeMap<u64, oneshot::Sender<Option<bool>>>,
     /// The map as it was when `arrived` was last added to.
     pub(super) map: Option<Map>,
-    /// Members that another node has served until now.
-    pub arrived: Vec<(GroupId, MemberId)>,
+    /// Members that another node has served until now, and that have yet to be greeted.
+    pub arrived: BTreeSet<(GroupId, MemberId)>,
 }
 
 /// How much the outbox held when a change began.
