@@ -30,7 +30,10 @@ enum Need {
 
 fn need(parts: &Parts) -> Option<Need> {
     let route = parts.extensions.get().map(MatchedPath::as_str)?;
-    let subject = route.strip_prefix("/v1/groups/{group}/")?.split('/').next()?;
+    let subject = route
+        .strip_prefix("/v1/groups/{group}/")?
+        .split('/')
+        .next()?;
     match (subject, &parts.method) {
         ("parameter-updates", _) => Some(Need::Adaptation),
         ("transmissions", &Method::PUT) => Some(Need::Grant),

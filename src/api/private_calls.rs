@@ -258,7 +258,10 @@ pub(super) async fn put_private_call(
     })?;
     if let Some(member) = sender {
         let assign_ssrcs = false;
-        let request = Implicit { member, assign_ssrcs };
+        let request = Implicit {
+            member,
+            assign_ssrcs,
+        };
         node.request_implicitly(&id, request).await?;
     }
     let call = PrivateCall::of(&node.registry(), &id)?;

@@ -237,7 +237,12 @@ pub(super) struct Accepted {
 
 impl Accepted {
     /// Makes the offer's implicit request, if it has one, and writes the answer.
-    pub async fn answer(&self, node: &Node, id: &GroupId, member: &MemberId) -> Result<String, Problem> {
+    pub async fn answer(
+        &self,
+        node: &Node,
+        id: &GroupId,
+        member: &MemberId,
+    ) -> Result<String, Problem> {
         let control = match self.control.zip(self.offer.control.as_ref()) {
             Some((address, (_, offered))) => {
                 Some((address, self.agree(node, id, member, offered).await?))

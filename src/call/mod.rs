@@ -8,4 +8,7 @@ mod server;
 
 pub use arbiter::Urgency;
 pub(crate) use arbiter::{Authority, EndCause, Gate, Outcome, RejectCause, Request};
-pub(crate) use server::{Ask, Call, CallType, Definition, Denial, Detail, Difference, Output, Record, Saved, Tenure, Turn};
+pub(crate) use server::{
+    Ask, Call, CallType, Definition, Denial, Detail, Difference, Output, Record, Saved, Tenure,
+    Turn,
+};

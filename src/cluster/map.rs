@@ -39,6 +39,9 @@ pub(crate) struct Post {
     pub holder: NodeName,
     pub epoch: Epoch,
     pub is_vacant: bool,
+    /// Its node has lost etcd but still runs, so the members and their streams stay there.
+    #[serde(default)]
+    pub leaves_members: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,13 +62,19 @@ impl Map {
         self.posts.get(post).map_or(post, |post| &post.holder)
     }
 
+    /// Who serves the members of the node with this name.
+    pub fn server<'a>(&'a self, post: &'a NodeName) -> &'a NodeName {
+        let taken = self.posts.get(post).filter(|it| !it.leaves_members);
+        taken.map_or(post, |post| &post.holder)
+    }
+
     /// The node that receives and sends a member's packets. One of the config file has no `node`.
     pub fn server_of<'a>(&'a self, member: &'a Member) -> &'a NodeName {
         match &member.node {
             None => &self.own,
             // On another host its address would be somebody else's.
             Some(node) if member.video.ip().is_loopback() && !self.is_on_loopback(node) => node,
-            Some(node) => self.holder(node),
+            Some(node) => self.server(node),
         }
     }
 

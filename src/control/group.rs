@@ -478,7 +478,10 @@ impl Changing<'_> {
                     && map.serves(member)
                     && !map.serves(old)
                 {
-                    around.sharing.arrived.insert((id.clone(), member.id.clone()));
+                    around
+                        .sharing
+                        .arrived
+                        .insert((id.clone(), member.id.clone()));
                 }
             }
         }
@@ -497,7 +500,9 @@ impl Changing<'_> {
     pub fn remove_member(&mut self, id: &MemberId) -> Result<(), Refusal> {
         let index = self.group.index_of(id)?;
         // The home's word would come when the member's address is forgotten here.
-        self.turn_telling(Telling::Farewell(id), |turn, group| turn.leave(&group.members[index]));
+        self.turn_telling(Telling::Farewell(id), |turn, group| {
+            turn.leave(&group.members[index])
+        });
         self.forget_parameters(id);
         let (group, around) = (&mut *self.group, &mut *self.around);
         let member = group.members.remove(index);

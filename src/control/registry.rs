@@ -195,7 +195,12 @@ impl Registry {
                 let exact = participants.at(from, traffic).filter(is_served);
                 let mut senders: Vec<_> = exact.cloned().collect();
                 if senders.is_empty() {
-                    senders.extend(participants.on_host(from, traffic).filter(is_served).cloned());
+                    senders.extend(
+                        participants
+                            .on_host(from, traffic)
+                            .filter(is_served)
+                            .cloned(),
+                    );
                     // Of several users on one host, the packet does not say which.
                     if senders.iter().any(|sender| sender.1 != senders[0].1) {
                         return;
@@ -352,7 +357,8 @@ impl Registry {
         let _ = self.change(id, now, |changing| {
             // No decision follows, so a mirror has to tell its own members and readers.
             match changing.is_mirror() {
-                true => Actor::Elsewhere.does(|| changing.turn_telling(Telling::Copy, |turn, _| turn.close())),
+                true => Actor::Elsewhere
+                    .does(|| changing.turn_telling(Telling::Copy, |turn, _| turn.close())),
                 false => changing.turn(|turn, _| turn.close()),
             }
             Ok(())

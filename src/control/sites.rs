@@ -101,7 +101,7 @@ fn media_addresses(map: &Map, node: &NodeName) -> Option<[SocketAddr; 2]> {
 fn is_same_layout(old: &Map, new: &Map) -> bool {
     let mut posts = old.posts.keys().chain(new.posts.keys());
     let mut sites = old.sites.iter().zip(&new.sites);
-    posts.all(|post| old.holder(post) == new.holder(post))
+    posts.all(|post| old.server(post) == new.server(post))
         && old.sites.len() == new.sites.len()
         && sites.all(|(old, new)| (old.0, &old.1.addresses) == (new.0, &new.1.addresses))
 }

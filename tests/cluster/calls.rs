@@ -56,7 +56,11 @@ fn history(events: &mut Reader, last: &str) -> Vec<String> {
     let mut told = Vec::new();
     while told.last().is_none_or(|it| it != last) {
         let event: Value = serde_json::from_str(&events.field("data")).unwrap();
-        if let Some(kind) = event["type"].as_str().unwrap().strip_prefix("transmission_") {
+        if let Some(kind) = event["type"]
+            .as_str()
+            .unwrap()
+            .strip_prefix("transmission_")
+        {
             told.push(format!("{kind} {}", event["member"].as_str().unwrap()));
         }
     }
@@ -90,7 +94,10 @@ fn requests_at_any_node_meet_one_arbiter_and_every_node_shows_the_result() {
 
     for reader in &mut readers {
         let told = history(reader, "granted x").join(", ");
-        assert_eq!(told, "granted y, queued z, queued x, ended y, granted z, ended z, granted x");
+        assert_eq!(
+            told,
+            "granted y, queued z, queued x, ended y, granted z, ended z, granted x"
+        );
     }
     let audited = |at: usize| c[at].stderr().matches("transmission_granted").count();
     wait_until("the home's audit lines", || audited(0) == 3);
@@ -131,7 +138,10 @@ fn standing_grants_call_types_receptions_and_updates_work_away_from_the_home() {
     let emergency = json!({"type": "emergency"});
     (c[1].api.put(&format!("{TRANSMISSIONS}/chief"), emergency)).expect(200);
     assert_eq!(line(&c[2]), "chief|cam");
-    assert_eq!(c[2].api.get("/v1/groups/g/call").json()["type"], "emergency");
+    assert_eq!(
+        c[2].api.get("/v1/groups/g/call").json()["type"],
+        "emergency"
+    );
 }
 
 #[test]
@@ -160,7 +170,10 @@ fn participants_offers_and_private_calls_work_away_from_the_home() {
     let answer = (c[1].api).send("PUT", "/v1/groups/g/members/handset", Some(&offer));
     let answer = answer.expect(201).text;
     let shown = c[2].api.get(&format!("{TRANSMISSIONS}/handset")).json();
-    let granted = format!("mc_granted;mc_implicit_request;mc_video_ssrc={}", shown["ssrc"]);
+    let granted = format!(
+        "mc_granted;mc_implicit_request;mc_video_ssrc={}",
+        shown["ssrc"]
+    );
     assert!(answer.contains(&granted), "{answer}");
 
     let call = json!({"caller": "handset", "callee": "viewer", "mode": "push"});

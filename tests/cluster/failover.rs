@@ -27,13 +27,13 @@ fn without_loss(from: &Endpoint, via: std::net::SocketAddr, to: &Endpoint, troub
             self.0.store(true, Relaxed);
         }
     }
-    let (is_over, from, to) = (AtomicBool::new(false), &from.socket, to);
+    let is_over = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
             let mut stream = Stream::new(7);
             while !is_over.load(Relaxed) {
                 let packets = stream.frame(1);
-                from.send_to(&packets[0], via).unwrap();
+                from.send_all(&packets, via);
                 to.expect(&packets);
                 thread::sleep(Duration::from_millis(10));
             }
@@ -47,7 +47,8 @@ fn without_loss(from: &Endpoint, via: std::net::SocketAddr, to: &Endpoint, troub
 #[ignore = "needs etcd"]
 fn a_dead_homes_grants_and_queue_pass_to_a_survivor_and_back() {
     let mut c = with_group("hold", json!({"max_transmitters": 2}));
-    let [w, _x, y, _z] = [(1, "w"), (0, "x"), (2, "y"), (2, "z")].map(|(at, name)| join(&c[at], name, json!({})));
+    let [w, _x, y, _z] =
+        [(1, "w"), (0, "x"), (2, "y"), (2, "z")].map(|(at, name)| join(&c[at], name, json!({})));
     for (name, status) in [("w", 200), ("x", 200), ("z", 202), ("y", 202)] {
         ask(&c[1], name).expect(status);
     }
@@ -117,9 +118,9 @@ fn a_cut_off_site_works_alone_and_the_higher_priority_survives_healing() {
     // The home and a follower lose their way differently.
     for (site, other) in [(2, 1), (0, 1)] {
         let c = with_group("local", json!({}));
-        let _far = ["far", "gone"].map(|name| join(&c[other], name, json!({"priority": 1})));
+        let [far, _gone] =
+            ["far", "gone"].map(|name| join(&c[other], name, json!({"priority": 1})));
         let near = join(&c[site], "near", json!({"priority": 9}));
-        let screen = join(&c[site], "screen", json!({}));
         ask(&c[other], "gone").expect(200);
         ask(&c[other], "far").expect(202);
         c.isolate(site);
@@ -128,15 +129,48 @@ fn a_cut_off_site_works_alone_and_the_higher_priority_survives_healing() {
         assert_eq!(ask(&c[site], "far").expect(503).json()["cause"], "cut_off");
         c[other].api.revoke("g", "gone");
         assert_eq!(line(&c[other]), "far|");
-        screen.drain();
         c.heal(site);
         wait_line(&c, &[0, 1, 2], "near|");
-        c.wait_holder(["a", "b", "c"][site], ["a", "b", "c"][site]);
-        wait_until("the stream", || {
+        wait_until("the stream to reach the other site", || {
             near.send_all(&Stream::new(1).frame(1), c[site].video);
-            !screen.drain().is_empty()
+            !far.drain().is_empty()
         });
     }
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_home_that_loses_only_etcd_keeps_its_members_and_their_streams() {
+    let mut c = with_group("hold", json!({}));
+    let [x, y] = [(0, "x"), (2, "y")].map(|(at, name)| join(&c[at], name, json!({})));
+    ask(&c[0], "x").expect(200);
+    without_loss(&x, c[0].video, &y, || {
+        c[0].cut_etcd();
+        c.wait_taken_over("a");
+        ask(&c[2], "y").expect(202);
+        wait_line(&c, &[0, 1, 2], "x|y");
+        c[0].api.revoke("g", "y");
+        assert_eq!(line(&c[2]), "x|");
+    });
+    c[0].kill();
+    wait_until("its members to move", || {
+        c[2].api.get("/v1/groups/g/members/x").json()["served_by"].is_string()
+    });
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_revocation_at_a_site_without_links_holds_after_healing() {
+    let c = with_group("local", json!({}));
+    let _members = [(0, "x"), (2, "y")].map(|(at, name)| join(&c[at], name, json!({})));
+    ask(&c[0], "x").expect(200);
+    c.cut_links(2);
+    let reply = c[2].api.delete(&format!("{TRANSMISSIONS}/x")).expect(204);
+    assert_eq!(reply.headers["mcrelay-unreachable"], "a");
+    ask(&c[2], "y").expect(200);
+    assert_eq!(line(&c[1]), "x|");
+    c.heal_links(2);
+    wait_line(&c, &[0, 1, 2], "y|");
 }
 
 #[test]

@@ -142,7 +142,11 @@ impl Call {
 
     /// etcd now holds `record`, which this call was earlier.
     pub fn committed(&mut self, record: Record) {
-        if let Some(lineage) = self.lineage.as_mut().filter(|it| it.tenure == record.tenure) {
+        if let Some(lineage) = self
+            .lineage
+            .as_mut()
+            .filter(|it| it.tenure == record.tenure)
+        {
             lineage.has_departed = lineage.version != record.version;
             lineage.committed = record.version;
             lineage.base = record.state;
@@ -160,7 +164,10 @@ impl Call {
         (self.lineage.iter()).any(|it| it.ended.contains(&serial) || it.seen.iter().any(is_covered))
     }
 
+    /// Notes the last of another node's requests, and numbers its own well apart from them.
     pub(super) fn see_up_to(&mut self, last: Option<u64>) {
+        let gap = self.random.u64(SERIAL_GAP..1 << 40);
+        self.arbiter.skip_arrivals(gap);
         if let Some((lineage, last)) = self.lineage.as_mut().zip(last)
             && !lineage.seen.contains(&last)
         {
@@ -203,7 +210,12 @@ impl Turn<'_> {
     }
 
     /// Becomes a mirror of a newer record with its own departures merged in, and tells nobody.
-    pub fn carry_on(&mut self, mut record: Record, age: Duration, takes_grants: bool) -> Difference {
+    pub fn carry_on(
+        &mut self,
+        mut record: Record,
+        age: Duration,
+        takes_grants: bool,
+    ) -> Difference {
         self.set_authority(Authority::Mirror);
         let own = self.call.record(self.now).filter(|own| own.base.is_some());
         let state = std::mem::take(&mut record.state);
@@ -221,7 +233,9 @@ impl Turn<'_> {
     fn descend_from(&mut self, record: Record, age: Duration) {
         let (call, now) = (&mut *self.call, self.now);
         let present = call.requests().map(|request| request.arrival);
-        let live = present.chain(record.left_out.iter().map(|entry| entry.serial)).collect();
+        let live = present
+            .chain(record.left_out.iter().map(|entry| entry.serial))
+            .collect();
         let settled = || {
             let mut settled = call.snapshot(now);
             settled.entries.extend(record.left_out.iter().cloned());
@@ -260,8 +274,6 @@ impl Turn<'_> {
     fn resume(&mut self) {
         let (call, now) = (&mut *self.call, self.now);
         call.see_up_to(call.serials().last().copied());
-        let gap = call.random.u64(SERIAL_GAP..1 << 40);
-        call.arbiter.skip_arrivals(gap);
         for stream in &mut call.streams {
             stream.silent_since = stream.silent_since.and(Some(now));
         }
@@ -291,7 +303,8 @@ impl Turn<'_> {
         };
         let call = &*self.call;
         let leaving = call.requests();
-        let leaving = leaving.filter(|it| !counts(&it.member, call.stream_of(&it.member).is_some()));
+        let leaving =
+            leaving.filter(|it| !counts(&it.member, call.stream_of(&it.member).is_some()));
         let leaving: Vec<_> = leaving.map(|request| call.entry(request, now)).collect();
         let Some(lineage) = &mut self.call.lineage else {
             return;
@@ -323,7 +336,11 @@ impl Turn<'_> {
     pub fn end_uncommitted(&mut self) {
         let base = self.call.lineage.iter().flat_map(|it| &it.base.entries);
         let known: BTreeSet<_> = base.filter_map(Entry::token).collect();
-        let unknown = self.call.streams.iter().filter(|it| !known.contains(&it.token));
+        let unknown = self
+            .call
+            .streams
+            .iter()
+            .filter(|it| !known.contains(&it.token));
         let members = unknown.filter_map(|it| self.group.member(it.member.as_str()));
         for member in members.filter(|it| !it.granted).collect::<Vec<_>>() {
             self.end(&member.id);

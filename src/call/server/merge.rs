@@ -24,9 +24,9 @@ impl Turn<'_> {
             let mut entries = theirs.state.entries;
             entries.retain(|entry| {
                 let before = before.get(&entry.serial).copied();
-                let is_new_grant = entry.token().is_some_and(|it| {
-                    before.and_then(Entry::token) != Some(it)
-                });
+                let is_new_grant = entry
+                    .token()
+                    .is_some_and(|it| before.and_then(Entry::token) != Some(it));
                 (takes_grants || !is_new_grant) && turn.merge_entry(entry, before)
             });
             entries
@@ -48,7 +48,10 @@ impl Turn<'_> {
     /// The `renewed` members have asked again since, and must not hear of the end.
     fn end_serials(&mut self, serials: &[u64], renewed: &BTreeSet<&MemberId>) {
         let serials: BTreeSet<_> = serials.iter().collect();
-        let over = self.call.requests().filter(|it| serials.contains(&it.arrival));
+        let over = self
+            .call
+            .requests()
+            .filter(|it| serials.contains(&it.arrival));
         for member in over.map(|it| it.member.clone()).collect::<Vec<_>>() {
             match self.group.member(member.as_str()) {
                 Some(member) if !renewed.contains(&member.id) => {
@@ -57,7 +60,10 @@ impl Turn<'_> {
                 _ => self.end_unsaid(&member),
             }
         }
-        let left_out = self.call.left_out().filter(|it| serials.contains(&it.serial));
+        let left_out = self
+            .call
+            .left_out()
+            .filter(|it| serials.contains(&it.serial));
         for member in left_out.map(|it| it.member.clone()).collect::<Vec<_>>() {
             self.call.forget_left_out(&member);
         }
@@ -66,7 +72,11 @@ impl Turn<'_> {
     fn merge_state(&mut self, base: &Snapshot, theirs: &Snapshot) {
         let group = self.group;
         let mut state = self.call.state.clone();
-        merge_maps(&mut state.declared, &base.state.declared, &theirs.state.declared);
+        merge_maps(
+            &mut state.declared,
+            &base.state.declared,
+            &theirs.state.declared,
+        );
         // Of two broadcasts that began apart, the home's goes on.
         let (before, after) = (&base.state.broadcaster, &theirs.state.broadcaster);
         if after != before && (state.broadcaster == *before || state.broadcaster.is_none()) {
@@ -98,7 +108,10 @@ impl Turn<'_> {
         };
         let before = before.and_then(|entry| entry.stream.as_ref());
         let before = before.filter(|before| before.token == stream.token);
-        match self.stream_mut(member).filter(|it| it.token == stream.token) {
+        match self
+            .stream_mut(member)
+            .filter(|it| it.token == stream.token)
+        {
             Some(ours) => {
                 let none = BTreeMap::new();
                 let before = before.map_or(&none, |before| &before.choices);
@@ -169,6 +182,8 @@ fn merge_maps<V: Copy + PartialEq>(
     theirs: &BTreeMap<MemberId, V>,
 ) {
     ours.retain(|key, value| theirs.contains_key(key) || base.get(key) != Some(value));
-    let changed = theirs.iter().filter(|(key, value)| base.get(*key) != Some(value));
+    let changed = theirs
+        .iter()
+        .filter(|(key, value)| base.get(*key) != Some(value));
     ours.extend(changed.map(|(key, value)| (key.clone(), *value)));
 }

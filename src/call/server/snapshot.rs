@@ -204,10 +204,14 @@ impl<'a> Turn<'a> {
         let mut begun = Vec::new();
         for request in self.call.requests() {
             let did_wait = waited.remove(&request.member);
-            let is_known = self.call.stream_of(&request.member).map_or(did_wait, |new| {
-                let is_same = |old: &mut Stream| old.token == new.token && old.member == new.member;
-                ended.extract_if(.., is_same).count() > 0
-            });
+            let is_known = self
+                .call
+                .stream_of(&request.member)
+                .map_or(did_wait, |new| {
+                    let is_same =
+                        |old: &mut Stream| old.token == new.token && old.member == new.member;
+                    ended.extract_if(.., is_same).count() > 0
+                });
             begun.extend((!is_known).then(|| request.member.clone()));
         }
         ended.iter().for_each(|stream| self.retire_ssrcs(stream));

@@ -163,6 +163,7 @@ fn first_map(settings: &ClusterSettings, site: &Site, last: Option<Map>) -> Map 
         holder: own.clone(),
         epoch: Default::default(),
         is_vacant: true,
+        leaves_members: false,
     });
     map
 }

@@ -38,7 +38,9 @@ pub(super) enum ReserveError {
 async fn take_range(etcd: &Client, at_least: u64) -> Result<Range<u64>, etcd::Error> {
     loop {
         let entry = etcd.get(KEY).await?;
-        let next = entry.as_ref().and_then(|it| serde_json::from_slice(&it.value).ok());
+        let next = entry
+            .as_ref()
+            .and_then(|it| serde_json::from_slice(&it.value).ok());
         // The keys may have served a relay without a store, whose indices follow the clock.
         let start = at_least.max(next.unwrap_or_else(|| clock_floor(SystemTime::now())));
         let unchanged = Compare::Modified(KEY.into(), entry.map_or(0, |it| it.modified));

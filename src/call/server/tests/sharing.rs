@@ -139,7 +139,10 @@ fn healing_restores_the_limit_by_rank_and_keeps_the_survivors_stream() {
     home.asks("a");
     home.asks("b");
     let mut site = home.mirror(2).cut_off(&["d", "e"]);
-    assert_eq!([site.asks("d"), site.asks("e")], [Outcome::Granted, Outcome::Queued]);
+    assert_eq!(
+        [site.asks("d"), site.asks("e")],
+        [Outcome::Granted, Outcome::Queued]
+    );
     home.heal(&site);
     assert_eq!(home.line(), "d|eb");
     site.turn(|turn| turn.set_authority(Authority::Mirror));
@@ -199,7 +202,12 @@ fn an_emergency_and_a_reception_outlive_the_cut() {
 #[test]
 fn no_merge_undoes_a_revocation_loses_a_request_or_exceeds_the_limit() {
     const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
-    let serials = |it: &Server| it.call.requests().map(|r| r.arrival).collect::<BTreeSet<_>>();
+    let serials = |it: &Server| {
+        it.call
+            .requests()
+            .map(|r| r.arrival)
+            .collect::<BTreeSet<_>>()
+    };
     for seed in 0..500 {
         let mut random = fastrand::Rng::with_seed(seed);
         let (limit, mut revoked) = (random.usize(1..3), BTreeSet::new());
@@ -227,7 +235,10 @@ fn no_merge_undoes_a_revocation_loses_a_request_or_exceeds_the_limit() {
         assert_eq!(line.find('|'), Some(home.call.streams().len()));
         for request in waiting.iter().filter(|it| !revoked.contains(&it.arrival)) {
             let is_sites = ["b", "d"].contains(&request.member.as_str());
-            assert!(is_sites || line.contains(request.member.as_str()), "seed {seed}");
+            assert!(
+                is_sites || line.contains(request.member.as_str()),
+                "seed {seed}"
+            );
         }
         home.heal(&site);
         assert_eq!(home.line(), line, "seed {seed}, merged again");

@@ -103,8 +103,8 @@ impl Registry {
 
     /// Where a member of `node` is served now, if it says that it reaches the relay at `via`.
     pub fn listen_for(&self, node: Option<&NodeName>, via: Option<IpAddr>) -> Cow<'_, Listen> {
-        let holder = self.map().zip(node).map(|(map, node)| map.holder(node));
-        match holder.and_then(|holder| self.other_site(holder)) {
+        let server = self.map().zip(node).map(|(map, node)| map.server(node));
+        match server.and_then(|server| self.other_site(server)) {
             Some(site) => Cow::Owned(site.listen(via.as_slice())),
             None => Cow::Borrowed(self.listen()),
         }

@@ -119,7 +119,8 @@ impl Registry {
         let (mut bytes, mut done) = (0, Vec::new());
         for id in &self.around.sharing.uncommitted {
             let record = self.own_record(id, now);
-            let Some((tenure, record)) = record.and_then(|it| Some((it.tenure.clone()?, it))) else {
+            let Some((tenure, record)) = record.and_then(|it| Some((it.tenure.clone()?, it)))
+            else {
                 done.push(id.clone());
                 continue;
             };
@@ -138,7 +139,8 @@ impl Registry {
             };
             let value = serde_json::to_vec(&stored).unwrap_or_default();
             bytes += value.len();
-            if !batch.puts.is_empty() && (bytes > MAX_TXN_BYTES / 2 || batch.puts.len() == MAX_OPS) {
+            if !batch.puts.is_empty() && (bytes > MAX_TXN_BYTES / 2 || batch.puts.len() == MAX_OPS)
+            {
                 break;
             }
             (batch.puts).push(Op::Put(format!("{PREFIX}{}", id.as_str()), value));
@@ -153,7 +155,10 @@ impl Registry {
 
     /// A call that this node has decided, and that etcd may lack.
     fn own_record(&self, id: &GroupId, now: Instant) -> Option<Record> {
-        let (call, outlook) = (&self.group(id).ok()?.call, self.around.sharing.outlook.as_ref()?);
+        let (call, outlook) = (
+            &self.group(id).ok()?.call,
+            self.around.sharing.outlook.as_ref()?,
+        );
         let tenure = call.tenure().filter(|_| call.has_departed())?;
         let is_own = outlook.holder(&tenure.post) == self.map().map(|map| &map.own)
             && outlook.tenure(&tenure.post).as_ref() == Some(tenure);
@@ -254,13 +259,19 @@ impl Node {
         let (written, mut calls) = read(&cluster.etcd, Some(&ids)).await?;
         let stored = ids.iter().filter_map(|id| calls.get(*id));
         let revision = stored.map(|it| it.revision).max().unwrap_or_default();
-        let _ = timeout(DEFINITIONS_PATIENCE, cluster.catalogue.wait_applied(revision)).await;
+        let _ = timeout(
+            DEFINITIONS_PATIENCE,
+            cluster.catalogue.wait_applied(revision),
+        )
+        .await;
         for some in claims.chunks(TAKEOVERS_PER_TURN) {
             {
                 let (mut registry, now) = (self.registry(), Instant::now());
                 for (id, tenure, _) in some {
                     // A new home needs a new epoch or a new definition, so the term grows.
-                    let term = (tenure.epoch.0).max(cluster.catalogue.latest()).max(written);
+                    let term = (tenure.epoch.0)
+                        .max(cluster.catalogue.latest())
+                        .max(written);
                     let stored = calls.remove(id).map(Stored::aged);
                     registry.take_over(id, tenure, stored, term, now);
                 }

@@ -97,7 +97,8 @@ impl Registry {
     pub(super) fn deliver(&mut self, from: &NodeName, id: &GroupId, it: &Control, to: &[MemberId]) {
         let Ok(group) = self.group(id) else { return };
         let outlook = self.around.sharing.outlook.as_ref();
-        let holder = (outlook.zip(group.settings.home.as_ref())).and_then(|(it, post)| it.holder(post));
+        let holder =
+            (outlook.zip(group.settings.home.as_ref())).and_then(|(it, post)| it.holder(post));
         if group.role != Some(Role::Follower) || holder != Some(from) {
             return;
         }
@@ -124,7 +125,10 @@ impl Registry {
             // The post may have changed hands while etcd was read.
             let post = changing.group.settings.home.as_ref();
             let reach = changing.outlook().map(|it| it.reach(&tenure.post, now));
-            if post == Some(&tenure.post) && reach == Some(Reach::Own(tenure.epoch)) && changing.around.sharing.claims.remove(id) {
+            if post == Some(&tenure.post)
+                && reach == Some(Reach::Own(tenure.epoch))
+                && changing.around.sharing.claims.remove(id)
+            {
                 changing.take_over(tenure, stored, revision);
             }
             Ok(())
@@ -133,14 +137,22 @@ impl Registry {
     }
 
     /// Puts etcd's copy of a call in the place of an older one from before the start.
-    pub(super) fn recall(&mut self, id: &GroupId, record: Record, age: Duration, cut_off: CutOff, now: Instant) {
+    pub(super) fn recall(
+        &mut self,
+        id: &GroupId,
+        record: Record,
+        age: Duration,
+        cut_off: CutOff,
+        now: Instant,
+    ) {
         let takes_grants = cut_off == CutOff::Local;
         let _ = self.change(id, now, |changing| {
             let call = &changing.group.call;
             if changing.group.role.is_none() || call.version() >= record.version {
                 return Ok(());
             }
-            let carry_on = |turn: &mut Turn<'_>, _: Definition<'_>| turn.carry_on(record, age, takes_grants);
+            let carry_on =
+                |turn: &mut Turn<'_>, _: Definition<'_>| turn.carry_on(record, age, takes_grants);
             let difference = changing.turn(carry_on);
             changing.tell_difference(difference, None);
             Ok(())
@@ -161,7 +173,10 @@ impl Changing<'_> {
         let is_answer = is_merged && matches!(role, Some(Role::Merging(_)));
         if let Some(record) = call.record(self.now).filter(|_| is_apart && !is_answer) {
             let (id, merge) = (self.group.settings.id.clone(), Item::Merge(record.into()));
-            self.around.sharing.out.push((Some(from.clone()), id, merge));
+            self.around
+                .sharing
+                .out
+                .push((Some(from.clone()), id, merge));
             self.take_role(Role::Merging(from.clone()));
             return false;
         }
@@ -183,10 +198,14 @@ impl Changing<'_> {
     }
 
     fn tell_difference(&mut self, difference: Difference, missed: Option<&[SharedEvent]>) {
-        difference.ended().for_each(|member| self.drop_grant(member));
+        difference
+            .ended()
+            .for_each(|member| self.drop_grant(member));
         let Some(events) = missed else { return };
         let cause_of = |member: &MemberId| {
-            let own = events.iter().filter(|it| it.member.as_ref() == Some(member));
+            let own = events
+                .iter()
+                .filter(|it| it.member.as_ref() == Some(member));
             own.rev().find_map(cause).unwrap_or(EndCause::CutOff)
         };
         Actor::Elsewhere.does(|| {

@@ -32,7 +32,13 @@ impl Registry {
         });
     }
 
-    pub(super) fn feed_passed_on(&mut self, from: &NodeName, id: &GroupId, input: Input, now: Instant) {
+    pub(super) fn feed_passed_on(
+        &mut self,
+        from: &NodeName,
+        id: &GroupId,
+        input: Input,
+        now: Instant,
+    ) {
         // Two nodes may each take a member for their own, and would never cease to correct each other.
         if let Input::Media(member, _) = &input
             && let Ok(member) = self.group(id).and_then(|group| group.member(member))
@@ -51,7 +57,10 @@ impl Registry {
 
     /// Has the home greet a member that this node now serves, and give its stream time to follow.
     pub(super) fn welcome(&mut self, id: &GroupId, member: MemberId, now: Instant) {
-        self.around.sharing.arrived.remove(&(id.clone(), member.clone()));
+        self.around
+            .sharing
+            .arrived
+            .remove(&(id.clone(), member.clone()));
         let _ = self.change(id, now, |changing| {
             let group = &*changing.group;
             let is_participant = group.member(&member)?.control.is_some();
@@ -128,9 +137,11 @@ impl Changing<'_> {
     fn act_on(&mut self, input: Input) {
         let now = self.now;
         match input {
-            Input::Control(member, from, message) => Actor::Member(member.clone(), from).does(|| {
-                let _ = self.turn_of(&member, |turn, from| turn.receive(from, &message.0));
-            }),
+            Input::Control(member, from, message) => {
+                Actor::Member(member.clone(), from).does(|| {
+                    let _ = self.turn_of(&member, |turn, from| turn.receive(from, &message.0));
+                })
+            }
             Input::Media(member, quiet_ms) => {
                 let quiet = quiet_ms.map(|ms| Duration::from_millis(ms.into()));
                 let since = quiet.map(|quiet| now.checked_sub(quiet).unwrap_or(now));

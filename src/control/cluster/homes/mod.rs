@@ -106,7 +106,7 @@ impl Registry {
         let Some(old) = self.around.sharing.map.replace(map.clone()) else {
             return;
         };
-        let is_gained = |post| *map.holder(post) == map.own && *old.holder(post) != map.own;
+        let is_gained = |post| *map.server(post) == map.own && *old.server(post) != map.own;
         if !map.posts.keys().any(is_gained) {
             return;
         }

@@ -102,9 +102,12 @@ impl Outlook {
             holder: from.clone(),
             epoch: *epoch,
             is_vacant: false,
+            leaves_members: false,
         };
         match self.posts.get(post) {
-            Some(known) if known.epoch >= *epoch => *known == told,
+            Some(known) if known.epoch >= *epoch => {
+                (&known.holder, known.epoch, known.is_vacant) == (from, *epoch, false)
+            }
             _ => {
                 self.posts.insert(post.clone(), told);
                 true

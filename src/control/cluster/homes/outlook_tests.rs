@@ -34,6 +34,7 @@ impl Scene {
             holder,
             epoch: Epoch(1),
             is_vacant: false,
+            leaves_members: false,
         };
         let (names, now) = (["a", "b", "c"].map(name), Instant::now());
         let mut scene = Self {

@@ -48,10 +48,15 @@ impl Changing<'_> {
         };
         let (map, outlook) = (self.around.map.as_ref()?, self.outlook()?);
         let member = member.and_then(|id| self.group.member(id).ok());
-        let server = member.map(|it| map.server_of(it)).filter(|it| **it != map.own);
+        let server = member
+            .map(|it| map.server_of(it))
+            .filter(|it| **it != map.own);
         let is_free = self.group.call.arbiter().authority == Authority::Full;
         let here = |may_grant| Some(Arbiter::Here { may_grant });
-        match (role, outlook.reach(self.group.settings.home.as_ref()?, self.now)) {
+        match (
+            role,
+            outlook.reach(self.group.settings.home.as_ref()?, self.now),
+        ) {
             (Role::Home { .. }, _) => {
                 let is_lost = server.is_some_and(|it| outlook.has_lost(it, self.now));
                 here(is_free && (self.is_leased() || !is_lost))
@@ -168,9 +173,15 @@ impl Node {
     }
 
     /// Makes a request wherever the group is decided, and tells whether it is granted or waits.
-    pub async fn request_implicitly(&self, id: &GroupId, request: Implicit) -> Result<bool, Refusal> {
+    pub async fn request_implicitly(
+        &self,
+        id: &GroupId,
+        request: Implicit,
+    ) -> Result<bool, Refusal> {
         match self.cluster().map(Cluster::request_patience) {
-            Some(patience) => (timeout(patience, self.ask(id, Some(&request))).await).unwrap_or(Ok(false)),
+            Some(patience) => {
+                (timeout(patience, self.ask(id, Some(&request))).await).unwrap_or(Ok(false))
+            }
             None => self.registry().request_implicitly(id, &request),
         }
     }
@@ -210,7 +221,12 @@ impl Node {
         })
     }
 
-    async fn ask_node(&self, to: &NodeName, id: &GroupId, request: Option<&Implicit>) -> Option<bool> {
+    async fn ask_node(
+        &self,
+        to: &NodeName,
+        id: &GroupId,
+        request: Option<&Implicit>,
+    ) -> Option<bool> {
         let (ticket, (sender, answer)) = (fastrand::u64(..), oneshot::channel());
         {
             let sharing = &mut self.registry().around.sharing;

@@ -82,7 +82,9 @@ impl Changing<'_> {
             reports: outbox.reports.len(),
             messages: outbox.messages.len(),
         };
-        if self.group.role.is_none() && self.group.origin == Origin::Api && self.around.map.is_some()
+        if self.group.role.is_none()
+            && self.group.origin == Origin::Api
+            && self.around.map.is_some()
         {
             self.group.call.share();
             self.group.role = Some(Role::Follower);
@@ -103,7 +105,9 @@ impl Changing<'_> {
             group.call.set_tenure(None, 0);
         }
         Some(match (outlook.reach(post, self.now), role) {
-            (Reach::Own(_), _) if is_held && group.call.tenure() == outlook.tenure(post).as_ref() => {
+            (Reach::Own(_), _)
+                if is_held && group.call.tenure() == outlook.tenure(post).as_ref() =>
+            {
                 match role {
                     Role::Home { .. } => role.clone(),
                     _ => Role::Home {
@@ -129,7 +133,8 @@ impl Changing<'_> {
 
     pub(super) fn take_role(&mut self, role: Role) {
         let before = self.group.role.replace(role.clone());
-        let is_new = before.is_none_or(|it| std::mem::discriminant(&it) != std::mem::discriminant(&role));
+        let is_new =
+            before.is_none_or(|it| std::mem::discriminant(&it) != std::mem::discriminant(&role));
         if !role.decides() {
             self.group.adapting = None;
             self.turn(|turn, _| turn.set_authority(Authority::Mirror));
@@ -181,8 +186,8 @@ impl Changing<'_> {
         let Some((map, outlook)) = self.around.map.as_ref().zip(self.outlook()) else {
             return Vec::new();
         };
-        let foreign = map.sites.keys().filter(|it| *map.holder(it) != map.own);
-        let posts = foreign.map(|it| (it.clone(), outlook.has_lost(map.holder(it), self.now)));
+        let foreign = map.sites.keys().filter(|it| *map.server(it) != map.own);
+        let posts = foreign.map(|it| (it.clone(), outlook.has_lost(map.server(it), self.now)));
         posts.filter(|(_, is_lost)| is_alone || *is_lost).collect()
     }
 
@@ -273,7 +278,9 @@ impl Group {
 impl Registry {
     /// Lets every shared group take the role that the outlook now gives it.
     pub(super) fn realign(&mut self, now: Instant) {
-        let shared = self.groups_after(None).filter(|it| it.origin == Origin::Api);
+        let shared = self
+            .groups_after(None)
+            .filter(|it| it.origin == Origin::Api);
         for id in shared.map(|it| it.settings.id.clone()).collect::<Vec<_>>() {
             let _ = self.change(&id, now, |changing| {
                 changing.report_flows();

@@ -188,7 +188,7 @@ impl Node {
         match step {
             Step::Claim(post) | Step::GiveBack(post) => drop(memory.yielded.remove(&post)),
             Step::Evict(node) => warn!("node {node} has been silent since etcd's last election"),
-            Step::Enter => {}
+            Step::Enter | Step::Relieve(_) => {}
         }
         Some(revision)
     }

@@ -73,6 +73,9 @@ pub(super) struct Holding {
     pub holder: NodeName,
     /// The holder's [`Process::run`]. A new process writes its posts again, for a new epoch.
     pub run: u32,
+    /// See [`Post::leaves_members`].
+    #[serde(default)]
+    pub leaves_members: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -172,6 +175,7 @@ impl Directory {
                     holder: held.value.holder.clone(),
                     epoch: Epoch(held.modified),
                     is_vacant: false,
+                    leaves_members: held.value.leaves_members,
                 },
                 None => {
                     let last = before.posts.get(name);
@@ -180,6 +184,7 @@ impl Directory {
                         holder: last.map_or(name, |last| &last.holder).clone(),
                         epoch: last.map_or(Epoch::default(), |last| last.epoch),
                         is_vacant: true,
+                        leaves_members: last.is_some_and(|last| last.leaves_members),
                     }
                 }
             };

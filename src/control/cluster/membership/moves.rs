@@ -32,9 +32,9 @@ impl Node {
         for post in after.posts.keys() {
             let (from, to) = (before.holder(post), after.holder(post));
             if from != to {
-                info!("node {to} takes the groups and members of {post} from {from}");
+                info!("node {to} takes the post of {post} from {from}");
             }
-            if place(before, from) != place(after, to) {
+            if place(before, before.server(post)) != place(after, after.server(post)) {
                 moved.insert(post);
             }
         }

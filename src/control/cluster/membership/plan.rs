@@ -22,6 +22,8 @@ pub(super) enum Step {
     Enter,
     /// Takes a vacant post, or writes one that it holds again.
     Claim(NodeName),
+    /// Takes the vacant post of a node that is still linked, but not its members.
+    Relieve(NodeName),
     /// Hands a post straight to the node whose name it has.
     GiveBack(NodeName),
     /// Removes a node that has shown no life since etcd's last election. A new leader lengthens
@@ -79,7 +81,15 @@ impl Seat<'_> {
             now >= since.max(standing.calm_until) + self.back_off(name)
         };
         let claim = vacant.iter().find(|&(name, &since)| is_due(name, since));
-        let claim = claim.map(|(name, _)| Step::Claim(name.clone()));
+        let claim = claim.map(|(name, _)| match is_linked(name) {
+            true => Step::Relieve(name.clone()),
+            false => Step::Claim(name.clone()),
+        });
+        let take_members = || {
+            let mut left = self.held().filter(|(_, it)| it.value.leaves_members);
+            let found = left.find(|(name, _)| !is_linked(name));
+            found.map(|(name, _)| Step::Claim(name.clone()))
+        };
         let evict = || {
             let mut behind = nodes.iter().filter(|(_, it)| it.value.term < renewed.term);
             let found = behind.find(|(name, it)| {
@@ -96,7 +106,10 @@ impl Seat<'_> {
                 posts.find(|&it| it != self.name && nodes.contains_key(it) && is_linked(it));
             found.cloned().map(Step::GiveBack)
         };
-        claim.or_else(evict).or_else(give_back)
+        claim
+            .or_else(take_members)
+            .or_else(evict)
+            .or_else(give_back)
     }
 
     /// The candidates are the live nodes in the order of their names, from the lost one on.
@@ -119,8 +132,13 @@ impl Seat<'_> {
             )
         };
         let give = |post, holder: &NodeName, run, lease| {
-            let holder = holder.clone();
-            Op::PutLeased(Map::post_key(post), json(&Holding { holder, run }), lease)
+            let (holder, leaves_members) = (holder.clone(), matches!(step, Step::Relieve(_)));
+            let holding = Holding {
+                holder,
+                run,
+                leaves_members,
+            };
+            Op::PutLeased(Map::post_key(post), json(&holding), lease)
         };
         let mut compares = vec![node_is_same(self.name)];
         let ops = match step {
@@ -128,7 +146,7 @@ impl Seat<'_> {
                 Op::PutLeased(node_key(self.name), json(&self.presence), self.lease),
                 Op::Put(known_key(self.name), json(&self.presence.site)),
             ],
-            Step::Claim(post) => {
+            Step::Claim(post) | Step::Relieve(post) => {
                 let is_known = Compare::Exists(known_key(post));
                 compares.extend([post_is_same(post), node_is_same(post), is_known]);
                 vec![give(post, self.name, self.presence.process.run, self.lease)]
