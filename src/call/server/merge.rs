@@ -12,16 +12,15 @@ impl Turn<'_> {
     /// ended, and the limit is restored by rank. Merging a record twice changes nothing more.
     pub fn merge(&mut self, theirs: Record, takes_grants: bool) {
         let Some(base) = theirs.base else { return };
-        let entries = theirs.state.entries.iter().chain(&theirs.left_out);
-        let standing: BTreeSet<_> = entries.map(|entry| entry.serial).collect();
+        let mut entries = [&theirs.state.entries[..], &theirs.left_out].concat();
+        let standing: BTreeSet<_> = entries.iter().map(|entry| entry.serial).collect();
         let before: BTreeMap<_, _> = base.entries.iter().map(|it| (it.serial, it)).collect();
         let gone = before.keys().filter(|serial| !standing.contains(serial));
         let ended: Vec<_> = gone.chain(&theirs.ended).copied().collect();
         self.at_once(|turn| {
-            let renewed = theirs.state.entries.iter().map(|entry| &entry.member);
+            let renewed = entries.iter().map(|entry| &entry.member);
             turn.end_serials(&ended, &renewed.collect());
             turn.merge_state(&base, &theirs.state);
-            let mut entries = theirs.state.entries;
             entries.retain(|entry| {
                 let before = before.get(&entry.serial).copied();
                 let is_new_grant = entry

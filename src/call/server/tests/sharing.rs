@@ -184,6 +184,15 @@ fn a_deposed_home_brings_back_nothing_that_its_heir_ended_long_ago() {
 }
 
 #[test]
+fn a_grant_that_was_made_and_then_left_out_is_merged_too() {
+    let mut home = home(1);
+    let mut site = home.mirror(2).cut_off(&["d"]);
+    site.asks("d");
+    home.heal(&site.cut_off(&[]));
+    assert_eq!(home.line(), "d|");
+}
+
+#[test]
 fn an_emergency_and_a_reception_outlive_the_cut() {
     let mut home = home(1);
     home.asks("c");

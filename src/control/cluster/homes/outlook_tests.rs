@@ -28,8 +28,13 @@ impl Scene {
         let keys = ["link", "video", "audio", "control", "api"];
         let addresses = serde_json::Map::from_iter(keys.map(|key| (key.into(), any.into())));
         let addresses: Addresses = serde_json::from_value(addresses.into()).unwrap();
-        let site = serde_json::json!({"addresses": addresses, "version": "", "is_live": true});
-        let site: Site = serde_json::from_value(site).unwrap();
+        let site = Site {
+            addresses,
+            listeners: Default::default(),
+            cache_bytes: 0,
+            version: String::new(),
+            is_live: true,
+        };
         let post = |holder: NodeName| Post {
             holder,
             epoch: Epoch(1),

@@ -186,7 +186,9 @@ impl Changing<'_> {
         let Some((map, outlook)) = self.around.map.as_ref().zip(self.outlook()) else {
             return Vec::new();
         };
-        let foreign = map.sites.keys().filter(|it| *map.server(it) != map.own);
+        // A node that returns learns of its stand-in before it is linked, and must not drop its own.
+        let others = map.sites.keys().filter(|it| **it != map.own);
+        let foreign = others.filter(|it| *map.server(it) != map.own);
         let posts = foreign.map(|it| (it.clone(), outlook.has_lost(map.server(it), self.now)));
         posts.filter(|(_, is_lost)| is_alone || *is_lost).collect()
     }

@@ -56,6 +56,7 @@ impl Scene {
             let holding = Holding {
                 holder: node.clone(),
                 run: presence.process.run,
+                leaves_members: false,
             };
             (directory.posts).insert(node.clone(), leased(holding, lease));
             directory.nodes.insert(node, leased(presence, lease));
@@ -89,7 +90,8 @@ impl Scene {
             directory: &self.directory,
         };
         let vacant = BTreeMap::from_iter(dead.map(|since| (name("a"), since)));
-        (seat.own_step()).or_else(|| seat.other_step(&self.standing, &vacant, |_| true, self.now))
+        let is_linked = |node: &NodeName| self.directory.nodes.contains_key(node);
+        (seat.own_step()).or_else(|| seat.other_step(&self.standing, &vacant, is_linked, self.now))
     }
 
     fn lose_a(&mut self) -> Option<Instant> {
