@@ -11,7 +11,7 @@ use crate::common::{Reader, wait_for, wait_until};
 use crate::etcd::{CLIENT_PORT, Etcd, ROOT};
 use crate::site::{Cluster, Site};
 
-const TAKES_OVER: &str = "takes the groups and members of";
+const TAKES_OVER: &str = "takes the post of";
 
 fn assert_nothing_moved(cluster: &Cluster) {
     for site in &cluster.sites {
