@@ -492,7 +492,7 @@ fn the_description_is_whole_and_matches_the_replies() {
         "bearer"
     );
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 38);
+    assert_eq!(paths.len(), 40);
     let cancel = &paths["/v1/groups/{group}/call"]["delete"];
     assert_eq!(cancel["parameters"][1]["in"], "query");
     let parties = json!({ "caller": "a", "callee": "b" });
