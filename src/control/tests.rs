@@ -217,3 +217,59 @@ fn of_two_senders_with_one_ssrc_neither_is_named() {
     site.stranger("192.0.2.1:7000", 7);
     assert_eq!(site.registry.totals().source_mismatches, 0);
 }
+
+/// Nodes a to c as a knows them, with c's post held by `holder`.
+fn map(holder: &str) -> crate::cluster::Map {
+    let site = |host: u8| {
+        let at = format!("10.0.0.{host}:5004");
+        let addresses = json!({"link": at, "video": at, "audio": at, "control": at, "api": at});
+        json!({"addresses": addresses, "listeners": [[at], [at], [at]], "cache_bytes": 0,
+            "version": "1", "is_live": true})
+    };
+    let map = json!({"own": "a", "sites": {"a": site(1), "b": site(2), "c": site(3)},
+        "posts": {"c": {"holder": holder, "epoch": 1, "is_vacant": false}}});
+    serde_json::from_value(map).unwrap()
+}
+
+#[test]
+fn a_post_that_moves_changes_only_the_routes_through_it() {
+    let mut site = Site::new();
+    site.registry
+        .set_secret(&crate::cluster::Secret::new(b"secret"));
+    site.registry.set_map(map("c"), site.now);
+    for (group, port, nodes) in [
+        ("near", 1, ["a", "b"]),
+        ("far", 2, ["a", "c"]),
+        ("in", 3, ["c", "b"]),
+    ] {
+        let camera = json!({"id": "camera", "video": format!("10.1.0.1:{port}"), "node": nodes[0], "granted": true});
+        let viewer = json!({"id": "viewer", "video": "10.1.0.2:6000", "node": nodes[1]});
+        site.put(group, json!({}), [camera, viewer]);
+    }
+    let route = |site: &Site, id: &str| {
+        let (id, camera) = ids(id, "camera");
+        let group = site.registry.group(&id).unwrap();
+        let grant = group.grant_of(&camera).unwrap();
+        site.registry
+            .writer
+            .video_route(group.key, grant)
+            .unwrap()
+            .clone()
+    };
+    let audience = |site: &Site, id| -> Vec<_> {
+        let route = route(site, id);
+        let receivers = route.receivers().iter();
+        let reached = receivers.filter(|it| route.reaches(it, address("10.9.9.9:9")));
+        reached.map(|it| it.peer.address().to_string()).collect()
+    };
+    let (near, far) = (route(&site, "near"), route(&site, "far"));
+    assert_eq!(audience(&site, "far"), ["10.0.0.3:5004"]);
+    assert!(audience(&site, "in").is_empty() && !site.admits("10.1.0.1:3"));
+
+    site.registry.set_map(map("a"), site.now);
+    assert!(Arc::ptr_eq(&near, &route(&site, "near")));
+    assert_eq!(far.grant, route(&site, "far").grant);
+    assert_eq!(audience(&site, "far"), ["10.1.0.2:6000"]);
+    assert_eq!(audience(&site, "in"), ["10.0.0.2:5004"]);
+    assert!(site.admits("10.1.0.1:3"));
+}

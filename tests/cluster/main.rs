@@ -16,5 +16,6 @@ mod definitions;
 mod failover;
 mod import;
 mod links;
+mod media;
 mod membership;
 mod page;
