@@ -19,11 +19,11 @@ pub fn with_group(cut_off: &str, settings: Value) -> Cluster {
 }
 
 pub fn wait_linked(cluster: &Cluster) {
-    for site in 0..3 {
+    for site in 0..cluster.sites.len() {
         wait_until("the links", || {
             let view = cluster[site].api.get("/v1/cluster").json();
             let nodes = view["nodes"].as_array().unwrap().iter();
-            nodes.filter(|node| node["link"] == "up").count() == 2
+            nodes.filter(|node| node["link"] == "up").count() == cluster.sites.len() - 1
         });
     }
 }

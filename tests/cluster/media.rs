@@ -8,6 +8,7 @@ use std::time::Duration;
 use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::{Value, json};
 
+use crate::calls::{join, wait_linked};
 use crate::common::dscp::receive_dscp;
 use crate::common::namespace::{Namespace, run};
 use crate::common::packets::{receiver_report, rtcp};
@@ -21,7 +22,7 @@ crate::on_both_engines!(
     packets_of_any_size_cross_unchanged,
 );
 
-const GROUP: &str = "crew";
+const GROUP: &str = "g";
 const SSRC: u32 = 0x1234;
 const TRUNK_HEADER_BYTES: usize = 20;
 /// No post moves while a test runs.
@@ -36,26 +37,13 @@ fn start(count: usize, keys: &str, engine: Engine, workers: &str, group: Value) 
         site.replace_line("cores", &format!("cores = [{core}, {core}]\n{workers}"));
         site.restart();
     }
-    for site in &cluster.sites {
-        wait_until("the links", || {
-            let shown = site.api.get("/v1/cluster").json();
-            let nodes = shown["nodes"].as_array().unwrap().iter();
-            nodes.filter(|node| node["link"] == "up").count() == count - 1
-        });
-    }
+    wait_linked(&cluster);
     cluster[0].api.put_group(GROUP, group);
     cluster
 }
 
 fn plain(count: usize, group: Value) -> Cluster {
     start(count, LONG_LEASE, Engine::Sockets, "", group)
-}
-
-fn join(site: &Site, id: &str, mut keys: Value) -> Endpoint {
-    let endpoint = Endpoint::new();
-    keys["video"] = json!(endpoint.address());
-    site.api.put_member(GROUP, id, keys);
-    endpoint
 }
 
 struct Camera {
@@ -130,8 +118,11 @@ fn expect_explained(site: &Site, member: &str, code: &str) {
 }
 
 fn a_stream_crosses_once_to_each_site_that_wants_it(engine: Engine) {
-    let workers = "split_receivers = 2\nzero_copy = true";
-    let cluster = start(3, LONG_LEASE, engine, workers, json!({}));
+    let workers = format!(
+        "split_receivers = 2\nzero_copy = {}",
+        engine == Engine::IoUring
+    );
+    let cluster = start(3, LONG_LEASE, engine, &workers, json!({}));
     let [a, b, c] = [0, 1, 2].map(|index| &cluster[index]);
     let (speaker, microphone) = (Endpoint::new(), Endpoint::new());
     let mut viewers = vec![join(b, "listener", json!({ "audio": speaker.address() }))];

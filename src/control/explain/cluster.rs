@@ -69,7 +69,7 @@ impl Finding {
         findings.retain(|it| is_sent || it.code != Code::NoReports);
         findings
             .extend((ungranted.into_iter()).map(|it| it.with(super::ungranted_effect(is_sent))));
-        findings.sort_by_key(|finding| finding.effect);
+        findings.sort_by_key(|finding| (finding.effect, finding.code == Code::NoTransmitter));
         findings
     }
 }

@@ -351,14 +351,13 @@ impl Repair {
         let (route, grant) = (&recording.route, recording.route.grant);
         if route.last_ticket() > recording.ticket {
             tools.notifier.send(Notice::KeyframeWanted { grant });
+            // What the transmitter's node sends for a site's first receiver may be half here by now.
+            let announced = (recording.tape.announced_keyframe()).filter(|_| route.is_from_trunk);
+            let start = recording.tape.keyframe().or(announced);
             for to in route.newcomers_after(recording.ticket) {
                 self.joins
                     .retain(|join| (join.grant, join.to) != (grant, to));
-                if let Some(keyframe) = recording
-                    .tape
-                    .keyframe()
-                    .filter(|_| self.joins.len() < MAX_JOINS)
-                {
+                if let Some(keyframe) = start.filter(|_| self.joins.len() < MAX_JOINS) {
                     self.joins.push(Join::new(grant, to, keyframe, tools.now));
                 }
             }

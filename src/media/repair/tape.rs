@@ -105,6 +105,17 @@ impl Tape {
             .filter(|keyframe| self.held.contains(&keyframe.position))
     }
 
+    /// The keyframe that is about to come, if its parameter sets have begun and are held.
+    pub fn announced_keyframe(&self) -> Option<Keyframe> {
+        let (position, sets) = self.frames.prelude?;
+        (sets.contains(&true) && self.held.contains(&position)).then_some(Keyframe {
+            position,
+            slice: self.held.end,
+            sets: [true; 3],
+            may_be_cut: false,
+        })
+    }
+
     pub fn is_past_first_frame(&self) -> bool {
         self.frames.is_past_first_frame
     }
@@ -291,6 +302,34 @@ fn keep_set(sets: &mut [Vec<u8>; 3], unit: Unit, whole: Option<&[u8]>) {
             whole
                 .filter(|whole| whole.len() <= MAX_SET_LEN)
                 .unwrap_or_default(),
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parameter_sets_announce_a_keyframe_until_its_first_slice() {
+        let mut tape = Tape::new();
+        let (entries, spares) = Default::default();
+        tape.add_chunk(Chunk { entries, spares });
+        let starts = [0x41, 0x67, 0x68, 0x65].map(|unit| {
+            let sequence = tape.held().end as u8;
+            let packet = vec![0x80, 96, 0, sequence, 0, 0, 0, 0, 0, 0, 0, 1, unit, 0x88];
+            let header = Header::parse(&packet).unwrap();
+            tape.push(&packet.into(), header, Time::default());
+            [tape.announced_keyframe(), tape.keyframe()].map(|it| Some(it?.position))
+        });
+        assert_eq!(
+            starts,
+            [
+                [None, None],
+                [Some(1), None],
+                [Some(1), None],
+                [None, Some(1)]
+            ]
         );
     }
 }
