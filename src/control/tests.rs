@@ -16,6 +16,7 @@ struct Site {
     registry: Registry,
     table: Arc<Table>,
     now: Instant,
+    origin: Origin,
 }
 
 fn ids(group: &str, member: &str) -> (GroupId, MemberId) {
@@ -33,6 +34,7 @@ impl Site {
             table: writer.table(),
             registry: Registry::new(Listen::default(), 0, writer),
             now: Instant::now(),
+            origin: Origin::Api,
         }
     }
 
@@ -43,7 +45,7 @@ impl Site {
             .map(|member| serde_json::from_value(member).unwrap());
         self.registry
             .edit(
-                &Origin::Api,
+                &self.origin,
                 Edit::PutGroup(settings, members.collect()),
                 self.now,
             )
@@ -236,6 +238,8 @@ fn a_post_that_moves_changes_only_the_routes_through_it() {
     let mut site = Site::new();
     site.registry
         .set_secret(&crate::cluster::Secret::new(b"secret"));
+    // Such groups need no home to grant.
+    site.origin = Origin::Config(None);
     site.registry.set_map(map("c"), site.now);
     for (group, port, nodes) in [
         ("near", 1, ["a", "b"]),
