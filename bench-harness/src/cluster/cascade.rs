@@ -30,6 +30,8 @@ const KEYFRAME_INTERVAL: Duration = Duration::from_secs(1);
 const TAIL_PICTURES: usize = 15;
 /// What has not come after so long without an arrival is lost.
 const SILENCE: Duration = Duration::from_secs(10);
+/// Without RTCP and fragments, a trunk should carry just the packets that the tap has seen.
+const RTP_OPTIONS: &str = "-rtpflags skip_rtcp -pkt_size 1400";
 const FIRST_RECEIVER_PORT: u16 = 10_000;
 
 #[derive(clap::Args)]
@@ -78,10 +80,9 @@ pub(super) fn run(args: &Args, bench: &Bench, deployment: &mut Deployment) -> Re
     let before = network.traffic()?;
     let (tap, camera) = network.at(SOURCE).within(|| {
         let (tap, encoder) = (cast.camera_address(0), cast::address(SOURCE, 2));
-        // Without RTCP, all that a trunk should carry is the packets that the tap has seen.
         anyhow::Ok((
             arrivals::bind(tap)?,
-            tools.roll(1, encoder, tap, "-rtpflags skip_rtcp")?,
+            tools.roll(1, encoder, tap, RTP_OPTIONS)?,
         ))
     })?;
     let sent = carry(&tap, &mut receivers, || camera.has_succeeded())?;

@@ -151,6 +151,8 @@ impl Deployment {
             // On a wildcard, etcd's gateway reaches etcd over 127.0.0.1, past cuts and counters.
             "listen-client-urls": format!("http://0.0.0.0:{ETCD_CLIENT_PORT}"),
             "advertise-client-urls": etcd_url(site),
+            // With a config file, etcd 3.4 has it off.
+            "enable-grpc-gateway": true,
             // The default from etcd 3.5 on.
             "pre-vote": true,
         });
