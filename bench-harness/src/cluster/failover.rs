@@ -171,7 +171,7 @@ fn announced_stand_in(mut events: impl Iterator<Item = Value>, home: Site) -> Re
     let screen = cast::screen_id(home);
     let event = (events.find(|event| event["type"] == "member_moved" && event["member"] == screen))
         .context("no event told of the members' move")?;
-    let site = match SocketAddr::deserialize(&event["video"]).map(|video| video.ip()) {
+    let site = match SocketAddr::deserialize(&event["relay"]["video"]).map(|video| video.ip()) {
         Ok(IpAddr::V4(ip)) => Site::of_server(ip),
         _ => None,
     };

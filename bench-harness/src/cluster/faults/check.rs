@@ -291,7 +291,13 @@ impl Judge<'_> {
             .holdings
             .iter()
             .filter(|it| it.until == round.settled);
-        for camera in BTreeSet::from_iter(unrevoked.map(|holding| holding.camera)) {
+        let mut holders = BTreeSet::from_iter(unrevoked.map(|holding| holding.camera));
+        // Under `hold`, a grant from the queue is promised to nobody before etcd has it.
+        if self.history.cut_off == CutOff::Local {
+            holders
+                .extend((0..cast.cameras.len()).filter(|&it| self.ledger.was_promoted(it, round)));
+        }
+        for camera in holders {
             let own = cast.cameras[camera];
             let floor = &view.floors[own.group];
             if floor.transmitters.contains(&camera) {

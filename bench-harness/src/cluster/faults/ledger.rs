@@ -3,7 +3,7 @@
 //! A call takes effect at some time in its window. The window closes with the answer, unless that
 //! leaves the call unfinished. Nothing here depends on how fast a thread or a node ran.
 
-use super::history::{Action, Call, History, Outcome};
+use super::history::{Action, Call, History, Outcome, Round};
 use crate::cluster::crowd::{SECOND, Time};
 use crate::rig::sites::Site;
 
@@ -104,6 +104,22 @@ impl<'a> Ledger<'a> {
             })
         };
         acknowledged.chain(agreed).filter_map(holding).collect()
+    }
+
+    /// Whether a request of `camera` was queued in `round`, was seen to be served, and was not
+    /// revoked before the round's end.
+    pub fn was_promoted(&self, camera: usize, round: &Round) -> bool {
+        let is_served = |call: &Call| {
+            let own = (self.history.receptions.iter()).filter(|it| it.route.camera == camera);
+            own.flat_map(|it| &it.packets)
+                .any(|it| call.end < it.sent && it.arrived < round.healing)
+        };
+        (self.requests[camera].iter().map(|request| request.call))
+            .filter(|call| {
+                call.unreachable().is_some() && self.settled_after(call.end) == round.settled
+            })
+            .filter(|call| first_after(&self.revocations[camera], call.start) > round.settled)
+            .any(is_served)
     }
 
     /// The earliest that `camera` may have been granted by a request that came after `time`.

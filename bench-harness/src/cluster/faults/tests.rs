@@ -279,6 +279,15 @@ fn healing_must_restore_the_limit_by_priority() {
 }
 
 #[test]
+fn a_grant_from_the_queue_has_its_priority_too() {
+    let kinds = after(CutOff::Local, |history| {
+        history.calls.last_mut().unwrap().outcome = acknowledged(202, &[A, B]);
+        history.end_with(&[AT_B]);
+    });
+    assert_eq!(kinds, [Kind::PriorityIgnored]);
+}
+
+#[test]
 fn nodes_must_agree_and_screens_get_what_is_granted() {
     let spoilers: [fn(&mut Option<View>); 3] = [
         |view| *view = None,
