@@ -388,7 +388,7 @@ impl Judge<'_> {
         let receptions: Vec<_> = (history.receptions.iter())
             .filter(|it| it.route.camera == camera)
             .collect();
-        let first_request = self.ledger.next_request(camera, 0);
+        let first_request = self.ledger.first_request(camera);
         if let Some(early) = receptions
             .iter()
             .find(|it| it.packets[0].arrived < first_request)
@@ -402,7 +402,7 @@ impl Judge<'_> {
             let Some(unreachable) = call.unreachable() else {
                 continue;
             };
-            let mut until = self.ledger.next_request(camera, call.start);
+            let mut until = self.ledger.next_request(camera, call);
             if !unreachable.is_empty() {
                 // What a node has not yet told the others dies with it.
                 let kills = |round: &&Round| {

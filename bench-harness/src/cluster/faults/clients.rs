@@ -34,6 +34,9 @@ const NAMES_IN_USE: u64 = 6;
 #[derive(Clone, Copy)]
 pub(super) enum Job {
     Group(usize),
+    /// The same for its own site's cameras alone, and with a request as its last call. Both sides
+    /// of a cut then come to its healing with grants that nobody has revoked.
+    OwnCameras(usize),
     Definitions,
 }
 
@@ -56,7 +59,7 @@ impl<'a> Clients<'a> {
         }
     }
 
-    /// Makes one call after another until `stop` is set.
+    /// Makes one call after another until `stop` is set, and then one more.
     pub fn work(
         &self,
         client: &Client,
@@ -66,26 +69,29 @@ impl<'a> Clients<'a> {
         stop: &AtomicBool,
     ) -> Vec<Call> {
         let mut calls = Vec::new();
-        loop {
+        let mut is_last = false;
+        while !is_last {
             thread::sleep(Duration::from_millis(random.u64(50..400)));
-            if stop.load(Relaxed) {
-                return calls;
-            }
+            is_last = stop.load(Relaxed);
             calls.push(match job {
-                Job::Group(group) => self.arbitrate(client, site, group, &mut random),
                 Job::Definitions => self.define(client, site, &mut random),
+                Job::Group(group) | Job::OwnCameras(group) => {
+                    let keeps_to_site = matches!(job, Job::OwnCameras(_));
+                    let any_site = !keeps_to_site && random.bool();
+                    let cameras: Vec<_> = (self.cast.cameras_of(group))
+                        .filter(|&camera| any_site || self.cast.cameras[camera].site == site)
+                        .collect();
+                    let camera = cameras[random.usize(..cameras.len())];
+                    // Now and then it repeats a request or a revocation.
+                    let revokes = self.has_asked[camera].load(Relaxed) != (random.u8(..8) == 0);
+                    self.arbitrate(client, site, camera, revokes && !(is_last && keeps_to_site))
+                }
             });
         }
+        calls
     }
 
-    /// Mostly for a camera of its own site, and mostly to change what that camera does.
-    fn arbitrate(&self, client: &Client, site: Site, group: usize, random: &mut Rng) -> Call {
-        let any_site = random.u8(..4) == 0;
-        let cameras: Vec<_> = (self.cast.cameras_of(group))
-            .filter(|&camera| any_site || self.cast.cameras[camera].site == site)
-            .collect();
-        let camera = cameras[random.usize(..cameras.len())];
-        let revokes = self.has_asked[camera].load(Relaxed) != (random.u8(..8) == 0);
+    fn arbitrate(&self, client: &Client, site: Site, camera: usize, revokes: bool) -> Call {
         let (action, method, body) = match revokes {
             true => (Action::Revoke(camera), Method::DELETE, Value::Null),
             false => (Action::Request(camera), Method::PUT, json!({})),

@@ -87,16 +87,25 @@ impl<'a> Ledger<'a> {
             .iter()
             .enumerate()
             .flat_map(|(camera, requests)| {
-                let grants = requests.iter().filter(|request| request.call.is_grant());
-                grants.map(move |grant| (camera, grant.call.start, grant.call.end))
+                let grants = requests
+                    .iter()
+                    .map(|it| it.call)
+                    .filter(|call| call.is_grant());
+                grants.map(move |grant| (camera, grant.end, self.next_revocation(camera, grant)))
             });
         let agreed = self.history.rounds.iter().flat_map(|round| {
             let floors = round.agreed().into_iter().flat_map(|view| &view.floors);
-            let cameras = floors.flat_map(|floor| &floor.transmitters);
-            cameras.map(|&camera| (camera, round.settled, round.settled))
+            floors.flat_map(|floor| &floor.transmitters).map(|&camera| {
+                let open = |window: &Window| window.closes > round.settled;
+                (
+                    camera,
+                    round.settled,
+                    first(&self.revocations[camera], open),
+                )
+            })
         });
-        let holding = |(camera, asked, from): (usize, Time, Time)| {
-            let until = first_after(&self.revocations[camera], asked).min(self.settled_after(from));
+        let holding = |(camera, from, revoked): (usize, Time, Time)| {
+            let until = revoked.min(self.settled_after(from));
             (from < until).then_some(Holding {
                 camera,
                 from,
@@ -104,6 +113,10 @@ impl<'a> Ledger<'a> {
             })
         };
         acknowledged.chain(agreed).filter_map(holding).collect()
+    }
+
+    fn next_revocation(&self, camera: usize, request: &Call) -> Time {
+        first(&self.revocations[camera], |it| !it.precedes(request))
     }
 
     /// Whether a request of `camera` was queued in `round`, was seen to be served, and was not
@@ -118,13 +131,17 @@ impl<'a> Ledger<'a> {
             .filter(|call| {
                 call.unreachable().is_some() && self.settled_after(call.end) == round.settled
             })
-            .filter(|call| first_after(&self.revocations[camera], call.start) > round.settled)
+            .filter(|call| self.next_revocation(camera, call) > round.settled)
             .any(is_served)
     }
 
-    /// The earliest that `camera` may have been granted by a request that came after `time`.
-    pub fn next_request(&self, camera: usize, time: Time) -> Time {
-        first_after(&self.requests[camera], time)
+    pub fn first_request(&self, camera: usize) -> Time {
+        first(&self.requests[camera], |_| true)
+    }
+
+    /// The earliest that `camera` may have been granted by a request that `revocation` did not end.
+    pub fn next_request(&self, camera: usize, revocation: &Call) -> Time {
+        first(&self.requests[camera], |it| !it.precedes(revocation))
     }
 
     /// Whether `site` may have had `camera` down as granted before `call`.
@@ -137,7 +154,7 @@ impl<'a> Ledger<'a> {
                     revocation
                         .unreachable()
                         .is_some_and(|nodes| !nodes.contains(&site))
-                        && request.closes < revocation.start
+                        && request.precedes(revocation)
                         && revocation.end < call.start
                 },
             )
@@ -150,10 +167,21 @@ impl<'a> Ledger<'a> {
     }
 }
 
-/// The first start among the calls that may have taken effect after `time`.
-fn first_after(windows: &[Window], time: Time) -> Time {
-    let open = windows.iter().filter(|window| window.closes > time);
-    open.map(|window| window.call.start)
-        .min()
-        .unwrap_or(Time::MAX)
+impl Window<'_> {
+    /// Whether it surely took effect before `later`. Calls on one side of a cut keep their order,
+    /// although the other side has yet to learn of them.
+    fn precedes(&self, later: &Call) -> bool {
+        let is_on_the_same_side = (self.call.unreachable().zip(later.unreachable()))
+            .is_some_and(|(before, after)| before == after);
+        self.closes <= later.start || (is_on_the_same_side && self.call.end <= later.start)
+    }
+}
+
+/// The earliest start among the windows that are `wanted`.
+fn first(windows: &[Window], wanted: impl Fn(&Window) -> bool) -> Time {
+    let starts = windows
+        .iter()
+        .filter(|it| wanted(it))
+        .map(|it| it.call.start);
+    starts.min().unwrap_or(Time::MAX)
 }

@@ -189,7 +189,7 @@ fn judge(history: &History) -> (Vec<Figure>, Vec<String>) {
         ],
         false => [
             ("Over the limit while cut", excesses, true),
-            ("Displaced by priority", displaced, false),
+            ("Displaced by priority", displaced, true),
         ],
     });
     violations.sort_by_key(|violation| violation.kind);

@@ -26,7 +26,7 @@ use crate::rig::sites::Site;
 const CALM: Duration = Duration::from_secs(1);
 /// In every other round the clients stop so long before the healing, which leaves its outcome to
 /// the priorities alone. In the rest they go on for so long after it.
-const AROUND_HEALING: Duration = Duration::from_millis(700);
+const AROUND_HEALING: Duration = Duration::from_secs(1);
 /// Nodes that have not agreed so long after the healing never will.
 const SETTLING: Duration = Duration::from_secs(60);
 /// How long the screens are watched for a view.
@@ -169,7 +169,11 @@ impl Recorder<'_> {
         thread::scope(|scope| {
             let raise = Raise(stop);
             let jobs = (0..self.cast.groups.len())
-                .map(Job::Group)
+                .map(if heals_quietly {
+                    Job::OwnCameras
+                } else {
+                    Job::Group
+                })
                 .chain([Job::Definitions]);
             let workers: Vec<_> = (jobs.flat_map(|job| Site::ALL.map(|site| (site, job))))
                 .map(|(site, job)| {

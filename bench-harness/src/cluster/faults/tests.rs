@@ -344,6 +344,24 @@ fn a_revocation_is_exact_except_on_the_nodes_it_names() {
 }
 
 #[test]
+fn calls_on_one_side_of_a_cut_keep_their_order() {
+    for (site, unreachable, expected) in [
+        (C, &[A, B][..], &[Kind::RevocationInexact][..]),
+        (A, &[C], &[]),
+    ] {
+        let kinds = after(CutOff::Local, |history| {
+            history.call(
+                site,
+                Action::Revoke(AT_C),
+                7000,
+                acknowledged(204, unreachable),
+            );
+        });
+        assert_eq!(kinds, expected);
+    }
+}
+
+#[test]
 fn a_stream_without_a_request_or_in_another_group_is_a_leak() {
     in_both_modes(&[Kind::Leak], |it| it.stream(AT_C, B, 0..20, 1));
     in_both_modes(&[Kind::Leak], |history| {
