@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use clap::value_parser;
 use serde_json::json;
 
-use super::cast::{self, Camera, Cast, Group};
+use super::cast::{self, Cast};
 use super::deployment::Deployment;
 use super::row;
 use crate::bench::Bench;
@@ -54,18 +54,7 @@ struct Receiver {
 }
 
 pub(super) fn run(args: &Args, bench: &Bench, deployment: &mut Deployment) -> Result<()> {
-    let cast = Cast {
-        groups: vec![Group {
-            home: Site::B,
-            limit: 1,
-            queueing: false,
-        }],
-        cameras: vec![Camera {
-            group: 0,
-            site: SOURCE,
-            priority: 0,
-        }],
-    };
+    let cast = Cast::one_camera(SOURCE, Site::B);
     cast.define(deployment, &[VIEWER])?;
     let mut receivers = join(deployment, args.receivers)?;
     deployment

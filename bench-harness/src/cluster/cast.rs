@@ -67,6 +67,21 @@ pub(super) fn receiver(id: &str, site: Site, video: SocketAddr) -> Value {
 }
 
 impl Cast {
+    pub fn one_camera(site: Site, home: Site) -> Self {
+        Self {
+            groups: vec![Group {
+                home,
+                limit: 1,
+                queueing: false,
+            }],
+            cameras: vec![Camera {
+                group: 0,
+                site,
+                priority: 0,
+            }],
+        }
+    }
+
     pub fn camera_address(&self, camera: usize) -> SocketAddr {
         address(self.cameras[camera].site, FIRST_CAMERA + camera as u8)
     }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow};
 use clap::value_parser;
 use serde_json::json;
 
-use super::cast::{self, Camera, Cast, Group};
+use super::cast::{self, Cast};
 use super::deployment::Deployment;
 use super::row;
 use crate::bench::Bench;
@@ -62,18 +62,7 @@ pub(crate) struct Args {
 }
 
 pub(super) fn run(args: &Args, bench: &Bench, deployment: &mut Deployment) -> Result<()> {
-    let cast = Cast {
-        groups: vec![Group {
-            home: SOURCE,
-            limit: 1,
-            queueing: false,
-        }],
-        cameras: vec![Camera {
-            group: 0,
-            site: SOURCE,
-            priority: 0,
-        }],
-    };
+    let cast = Cast::one_camera(SOURCE, SOURCE);
     media(args, bench, deployment, &cast)?;
     control(args, bench, deployment, &cast)
 }
