@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD as STANDARD, Engine as _};
 use mcrelay::wire::mcv::{Kind, Message};
 use serde_json::json;
 
@@ -227,5 +228,37 @@ fn upgrading_the_home_and_a_follower_interrupts_no_stream() {
             assert_eq!(line(&c[2]), "x|y");
             c[2].api.revoke("g", "y");
         }
+    });
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_node_that_has_missed_a_groups_move_still_stops_what_the_new_home_revokes() {
+    let c = with_group("hold", json!({}));
+    let _x = join(&c[2], "x", json!({}));
+    ask(&c[2], "x").expect(200);
+    c[2].cut_etcd();
+    c[1].api.put_group("g", json!({"home": "b"}));
+    assert_eq!(line(&c[2]), "x|");
+    c[1].api.revoke("g", "x");
+    wait_line(&c, &[2], "|");
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn a_commit_that_went_unanswered_is_fenced_off_before_the_next() {
+    let c = with_group("hold", json!({}));
+    let _x = join(&c[0], "x", json!({}));
+    ask(&c[0], "x").expect(200);
+    let fence = json!({"key": STANDARD.encode("/mcrelay/v1/fences/a")});
+    let revision = || c.etcd.call("kv/range", fence.clone())["kvs"][0]["mod_revision"].clone();
+    let before = revision();
+    c[0].cut_etcd();
+    c[0].api.revoke("g", "x");
+    c[0].heal_etcd();
+    c.wait_holder("a", "a");
+    wait_until("a commit behind a new fence", || {
+        c[0].api.delete(&format!("{TRANSMISSIONS}/x"));
+        ask(&c[0], "x").status == 200 && revision() != before
     });
 }

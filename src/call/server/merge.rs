@@ -33,6 +33,11 @@ impl Turn<'_> {
         self.call.see_up_to(standing.last().copied());
     }
 
+    /// Ends the requests that have lately ended in another copy of the call.
+    pub fn end_as_in(&mut self, theirs: &Record) {
+        self.end_requests(&Vec::from_iter(theirs.ended.iter().copied()));
+    }
+
     /// Ends the requests with these serial numbers, which another node has ended, and tells
     /// whether there were any.
     pub fn end_requests(&mut self, serials: &[u64]) -> bool {

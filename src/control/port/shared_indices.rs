@@ -68,9 +68,11 @@ impl Node {
         let mut range = next..end;
         // Half of the range is kept for a time without etcd.
         if (is_outdated() || end < next + RANGE / 2) && cluster.membership.is_etcd_reachable() {
-            let used = next.max(end).max(position(INDEX_COUNTER).await?);
-            match take_range(&cluster.etcd, used).await {
+            let single = position(INDEX_COUNTER).await?;
+            match take_range(&cluster.etcd, next.max(end).max(single)).await {
                 Ok(new) => {
+                    // The node may leave the cluster, and go on with the same keys.
+                    self.reserve(INDEX_COUNTER, new.end - single).await?;
                     // In this order, a crash leaves an empty range and not another node's.
                     self.reserve(NEXT, new.start - next).await?;
                     self.reserve(END, new.end - end).await?;

@@ -21,6 +21,7 @@ use tokio::time::sleep;
 use super::Cluster;
 use crate::cluster::Secret;
 use crate::cluster::etcd::{Change, Compare, Mirror, Snapshot, Update};
+use crate::config::GroupId;
 use crate::control::pace::Pace;
 use crate::control::{Actor, Node};
 use crate::store::{Batch, SharedRow, SharedRows};
@@ -112,6 +113,13 @@ impl Catalogue {
     /// Holds for as long as etcd has just the definitions that are in force here now.
     pub fn unchanged(&self) -> Compare {
         Compare::Modified(HEAD.into(), self.applied())
+    }
+
+    /// Holds for as long as etcd has the settings of a group that are in force here now.
+    pub fn same_settings(&self, id: &GroupId) -> Compare {
+        let key = rows::group_key(id, "settings");
+        let revision = self.read(|rows| rows.modified(&key));
+        Compare::Modified(key, revision)
     }
 
     /// What a store would hold of it.

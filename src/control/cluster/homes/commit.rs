@@ -7,17 +7,21 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
+use super::fence::Commit;
 use super::outlook::Reach;
 use super::role::Role;
-use crate::call::{Record, Tenure};
-use crate::cluster::Map;
-use crate::cluster::etcd::{self, Client, Compare, MAX_OPS, MAX_TXN_BYTES, Op};
+use crate::call::{Call, Record, Tenure};
+use crate::cluster::etcd::{self, Client, MAX_OPS, MAX_TXN_BYTES, Op};
 use crate::config::GroupId;
 use crate::control::cluster::Cluster;
 use crate::control::{Actor, LogLimit, Node, Registry};
 
 const PREFIX: &str = "calls/";
 const RETRY: Duration = Duration::from_millis(200);
+/// For the watch to bring a definition that a commit has found changed.
+const CATCH_UP: Duration = Duration::from_millis(20);
+/// Each takes a comparison, and the fence takes two.
+const MAX_CALLS: usize = MAX_OPS - 2;
 /// Up to this many calls are read one by one, and more all at once.
 const FEW: usize = 8;
 /// How many groups are taken over before other work gets its turn.
@@ -117,10 +121,15 @@ impl Registry {
     fn next_batch(&mut self, revision: i64, now: Instant) -> Option<Batch> {
         let mut batch: Option<Batch> = None;
         let (mut bytes, mut done) = (0, Vec::new());
-        for id in &self.around.sharing.uncommitted {
-            let record = self.own_record(id, now);
-            let Some((tenure, record)) = record.and_then(|it| Some((it.tenure.clone()?, it)))
-            else {
+        let mut passed_over = None;
+        let sharing = &self.around.sharing;
+        let first = (sharing.passed_over.as_ref()).or(sharing.uncommitted.first())?;
+        let (later, earlier) = (
+            sharing.uncommitted.range::<GroupId, _>(first..),
+            sharing.uncommitted.range::<GroupId, _>(..first),
+        );
+        for id in later.chain(earlier) {
+            let Some((tenure, call)) = self.own_call(id) else {
                 done.push(id.clone());
                 continue;
             };
@@ -129,9 +138,12 @@ impl Registry {
                 calls: Vec::new(),
                 puts: Vec::new(),
             });
-            if batch.tenure != tenure {
-                break;
+            if batch.tenure != *tenure {
+                passed_over.get_or_insert(id);
+                continue;
             }
+            let mut record = call.record(now)?;
+            record.base = None;
             let stored = Stored {
                 call: record,
                 revision,
@@ -139,14 +151,16 @@ impl Registry {
             };
             let value = serde_json::to_vec(&stored).unwrap_or_default();
             bytes += value.len();
-            if !batch.puts.is_empty() && (bytes > MAX_TXN_BYTES / 2 || batch.puts.len() == MAX_OPS)
-            {
+            let is_full = bytes > MAX_TXN_BYTES / 2 || batch.puts.len() == MAX_CALLS;
+            if is_full && !batch.puts.is_empty() {
+                passed_over.get_or_insert(id);
                 break;
             }
             (batch.puts).push(Op::Put(format!("{PREFIX}{}", id.as_str()), value));
             batch.calls.push((id.clone(), stored.call));
             done.push(id.clone());
         }
+        self.around.sharing.passed_over = passed_over.cloned();
         for id in done {
             self.around.sharing.uncommitted.remove(&id);
         }
@@ -154,7 +168,7 @@ impl Registry {
     }
 
     /// A call that this node has decided, and that etcd may lack.
-    fn own_record(&self, id: &GroupId, now: Instant) -> Option<Record> {
+    fn own_call(&self, id: &GroupId) -> Option<(&Tenure, &Call)> {
         let (call, outlook) = (
             &self.group(id).ok()?.call,
             self.around.sharing.outlook.as_ref()?,
@@ -162,9 +176,7 @@ impl Registry {
         let tenure = call.tenure().filter(|_| call.has_departed())?;
         let is_own = outlook.holder(&tenure.post) == self.map().map(|map| &map.own)
             && outlook.tenure(&tenure.post).as_ref() == Some(tenure);
-        let mut record = call.record(now).filter(|_| is_own)?;
-        record.base = None;
-        Some(record)
+        is_own.then_some((tenure, call))
     }
 
     fn committed(&mut self, id: &GroupId, record: Record, now: Instant) {
@@ -217,18 +229,29 @@ impl Node {
     /// Tells whether there was anything to write. When there is not, nothing is under way either.
     pub(super) async fn commit_next(&self, cluster: &Cluster) -> Result<bool, etcd::Error> {
         // One at a time, or an older call could overtake a newer one.
-        let _turn = cluster.homes.committing.lock().await;
+        let mut fence = cluster.homes.committing.lock().await;
         let revision = cluster.catalogue.latest();
         let Some(batch) = self.registry().next_batch(revision, Instant::now()) else {
             return Ok(false);
         };
-        let fence = Compare::Modified(Map::post_key(&batch.tenure.post), batch.tenure.epoch.0);
-        let result = cluster.etcd.txn(&[fence], &batch.puts).await;
+        // A group that has been removed or given another `home` is no longer this node's to decide.
+        let ids = batch.calls.iter().map(|(id, _)| id);
+        let same = ids.map(|id| cluster.catalogue.same_settings(id)).collect();
+        let (etcd, own) = (&cluster.etcd, &cluster.settings.node);
+        let result = fence
+            .commit(etcd, own, &batch.tenure, same, &batch.puts)
+            .await;
+        if matches!(result, Ok(Commit::Outdated)) {
+            let ids = batch.calls.iter().map(|(id, _)| id.clone());
+            self.registry().around.sharing.uncommitted.extend(ids);
+            sleep(CATCH_UP).await;
+        }
         let (mut registry, now) = (self.registry(), Instant::now());
         let calls = batch.calls.into_iter();
         match result {
-            Ok(Some(_)) => calls.for_each(|(id, record)| registry.committed(&id, record, now)),
-            Ok(None) => registry.renounce(batch.tenure, now),
+            Ok(Commit::Made) => calls.for_each(|(id, record)| registry.committed(&id, record, now)),
+            Ok(Commit::Deposed) => registry.renounce(batch.tenure, now),
+            Ok(Commit::Outdated) => {}
             Err(_) => calls.for_each(|(id, _)| registry.not_committed(&id, now)),
         }
         cluster.homes.progress.notify_waiters();

@@ -77,9 +77,16 @@ impl Registry {
             return Some(false);
         }
         let group = self.group(id).ok().filter(|it| it.role.is_some())?;
-        (group.settings.home.as_ref()).filter(|post| **post == tenure.post)?;
-        let follow = |changing: &mut Changing<'_>| Ok(changing.follow(from, decision, age));
-        Actor::Elsewhere.does(|| self.change(id, now, follow)).ok()
+        let is_its_post = group.settings.home.as_ref() == Some(&tenure.post);
+        let follow = |changing: &mut Changing<'_>| {
+            if !is_its_post {
+                changing.heed_ends(&decision.record);
+            }
+            Ok(is_its_post.then(|| changing.follow(from, decision, age)))
+        };
+        Actor::Elsewhere
+            .does(|| self.change(id, now, follow))
+            .ok()?
     }
 
     /// Takes in what a node decided while it was cut off.
@@ -167,6 +174,7 @@ impl Changing<'_> {
         let is_opening = decision.occasion == Occasion::Opening;
         let (call, role) = (&self.group.call, self.group.role.clone());
         if matches!(role, Some(Role::Merging(_))) && !is_merged && !is_opening {
+            self.heed_ends(&decision.record);
             return false;
         }
         let is_apart = call.has_departed() && call.tenure() != decision.record.tenure.as_ref();
@@ -178,6 +186,7 @@ impl Changing<'_> {
                 .out
                 .push((Some(from.clone()), id, merge));
             self.take_role(Role::Merging(from.clone()));
+            self.heed_ends(&decision.record);
             return false;
         }
         self.take_role(Role::Follower);
@@ -189,6 +198,16 @@ impl Changing<'_> {
         }
         self.report_flows();
         true
+    }
+
+    /// Ends what a decision has ended, though it cannot be followed yet. This node is about to
+    /// confirm it, and a revocation's reply will not name it as unreachable.
+    fn heed_ends(&mut self, record: &Record) {
+        let telling = match self.is_mirror() {
+            true => Telling::Copy,
+            false => Telling::Decided,
+        };
+        self.turn_telling(telling, |turn, _| turn.end_as_in(record));
     }
 
     /// With `missed`, tells what differs, for which those events may give causes.

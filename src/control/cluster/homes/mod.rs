@@ -4,6 +4,7 @@
 //! connects them to the links, to etcd and to the API.
 
 mod commit;
+mod fence;
 mod follow;
 mod input;
 mod message;
@@ -18,11 +19,13 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
+pub(super) use fence::fence_key;
 pub(crate) use message::{CallMessage, Implicit};
 pub(in crate::control) use message::{Control, Input};
 pub(crate) use requests::{Arbiter, Confirmation};
 pub(in crate::control) use role::{Role, Sharing};
 
+use self::fence::Fence;
 use self::message::Item;
 use self::outlook::{Outlook, Signs};
 use super::Cluster;
@@ -44,7 +47,7 @@ pub(crate) struct Homes {
     has_claims: Notify,
     has_uncommitted: Notify,
     has_arrivals: Notify,
-    committing: Mutex<()>,
+    committing: Mutex<Fence>,
     /// The definitions that were last waited for in vain. Nothing waits again until they are here.
     overdue: AtomicI64,
 }

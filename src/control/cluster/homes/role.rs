@@ -57,6 +57,8 @@ pub(in crate::control) struct Sharing {
     /// The groups whose call is to be read from etcd, and those whose call is to be written there.
     pub(super) claims: BTreeSet<GroupId>,
     pub(super) uncommitted: BTreeSet<GroupId>,
+    /// The first that the last commit left behind. The next begins there, so that none starves.
+    pub(super) passed_over: Option<GroupId>,
     pub(super) waiting: VecDeque<Waiting>,
     pub(super) early: BTreeMap<GroupId, Early>,
     /// Those who wait for another node's answer, by ticket.

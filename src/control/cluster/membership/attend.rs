@@ -18,6 +18,7 @@ use crate::cluster::etcd::{self, Compare, Op};
 use crate::config::NodeName;
 use crate::control::Node;
 use crate::control::cluster::Cluster;
+use crate::control::cluster::homes::fence_key;
 
 /// How long each of the two steps of leaving may hold up a stop.
 const LEAVE_PATIENCE: Duration = Duration::from_secs(1);
@@ -219,7 +220,7 @@ impl Cluster {
     /// Removes a node and its post from etcd, unless it runs or `unchanged` does not hold.
     pub async fn forget(&self, node: &NodeName, unchanged: Compare) -> Result<bool, etcd::Error> {
         let compares = [Compare::Modified(node_key(node), 0), unchanged];
-        let ops = [known_key(node), Map::post_key(node)].map(Op::Delete);
+        let ops = [known_key(node), Map::post_key(node), fence_key(node)].map(Op::Delete);
         let is_done = self.etcd.txn(&compares, &ops).await?.is_some();
         if is_done {
             info!("node {node} is forgotten");
