@@ -85,7 +85,7 @@ fn under_hold_faults_never_break_the_limit() {
 #[test]
 #[ignore = "needs root and etcd"]
 fn under_local_the_limit_returns_after_healing() {
-    survives_faults("local", 2);
+    survives_faults("local", 6);
 }
 
 #[test]

@@ -183,6 +183,10 @@ impl Call {
         }
     }
 
+    pub fn members_left_out(&self) -> BTreeSet<MemberId> {
+        self.left_out().map(|entry| entry.member.clone()).collect()
+    }
+
     pub(super) fn left_out(&self) -> impl Iterator<Item = &Entry> {
         let left_out = self.lineage.iter().flat_map(|it| &it.left_out);
         left_out.map(|(entry, _)| entry)

@@ -35,7 +35,7 @@ pub(super) struct Signs<L: Fn(&NodeName) -> bool> {
 pub(super) struct Summary {
     posts: Vec<(NodeName, Reach)>,
     lost: Vec<NodeName>,
-    flags: [bool; 4],
+    flags: [bool; 5],
 }
 
 pub(super) struct Outlook {
@@ -48,6 +48,8 @@ pub(super) struct Outlook {
     posts: BTreeMap<NodeName, Post>,
     /// Since when each node has had no link.
     unlinked: BTreeMap<NodeName, Instant>,
+    /// When a node that was lost was last linked again.
+    relinked: Option<Instant>,
     /// Since when each post has had no holder within reach.
     orphaned: BTreeMap<NodeName, Instant>,
     /// Own tenures that are over although the map may not say so yet, and how long that is believed.
@@ -67,6 +69,7 @@ impl Outlook {
             lease_until: None,
             posts: BTreeMap::new(),
             unlinked: BTreeMap::new(),
+            relinked: None,
             orphaned: BTreeMap::new(),
             renounced: BTreeMap::new(),
             observed: now,
@@ -88,6 +91,9 @@ impl Outlook {
             {
                 self.posts.insert(name.clone(), post.clone());
             }
+        }
+        if (self.unlinked.keys()).any(|it| self.has_lost(it, now) && (signs.is_linked)(it)) {
+            self.relinked = Some(now);
         }
         let is_unlinked = |name: &&NodeName| **name != self.own && !(signs.is_linked)(name);
         let unlinked = map.sites.keys().filter(is_unlinked);
@@ -157,6 +163,11 @@ impl Outlook {
         (self.unlinked.get(node)).is_some_and(|&since| now >= since + LINK_PATIENCE)
     }
 
+    /// A lost node has just come back, and what was decided on its side may have yet to arrive.
+    pub fn is_healing(&self, now: Instant) -> bool {
+        self.relinked.is_some_and(|at| now < at + LINK_PATIENCE)
+    }
+
     pub fn is_linked(&self, node: &NodeName) -> bool {
         *node != self.own && !self.unlinked.contains_key(node)
     }
@@ -178,7 +189,13 @@ impl Outlook {
         Summary {
             posts: self.posts.keys().map(reach).collect(),
             lost: lost.cloned().collect(),
-            flags: [true, is_sure, self.is_waking(now), self.is_etcd_reachable],
+            flags: [
+                true,
+                is_sure,
+                self.is_waking(now),
+                self.is_healing(now),
+                self.is_etcd_reachable,
+            ],
         }
     }
 

@@ -128,3 +128,17 @@ fn a_post_that_could_not_be_given_up_is_taken_up_again() {
     scene.run(4000);
     assert_eq!(scene.reach("a"), Reach::Own(Epoch(1)));
 }
+
+#[test]
+fn healing_follows_only_the_return_of_a_node_that_was_lost() {
+    for (down_ms, is_healing) in [(500, false), (2000, true)] {
+        let mut scene = Scene::new();
+        scene.has_links = false;
+        scene.run(down_ms);
+        scene.has_links = true;
+        scene.run(100);
+        assert_eq!(scene.outlook.is_healing(scene.now), is_healing);
+        scene.run(1500);
+        assert!(!scene.outlook.is_healing(scene.now));
+    }
+}

@@ -158,9 +158,17 @@ impl Changing<'_> {
             true => Authority::Hold,
             false => Authority::Full,
         };
-        let uncounted = match holds || self.is_leased() && !is_alone {
+        let counts_all = holds || self.is_leased() && !is_alone;
+        let uncounted = match counts_all {
             true => Vec::new(),
             false => self.uncounted(is_alone),
+        };
+        // A grant that was left out may have ended on the other side long ago. Brought back before
+        // the merge, it would displace one that should survive.
+        let is_healing = self.outlook().is_some_and(|it| it.is_healing(self.now));
+        let kept_out = match is_healing && !counts_all {
+            true => self.group.call.members_left_out(),
+            false => BTreeSet::new(),
         };
         self.turn(|turn, _| {
             if is_new && !uncounted.is_empty() {
@@ -170,9 +178,10 @@ impl Changing<'_> {
                 turn.set_authority(authority);
             }
             turn.confine(|member, is_granted| {
-                !uncounted.iter().any(|(post, even_granted)| {
-                    member.node.as_ref() == Some(post) && (*even_granted || !is_granted)
-                })
+                !kept_out.contains(&member.id)
+                    && !uncounted.iter().any(|(post, even_granted)| {
+                        member.node.as_ref() == Some(post) && (*even_granted || !is_granted)
+                    })
             });
             turn.set_authority(authority);
             if is_new && !is_alone {
