@@ -7,8 +7,8 @@ use std::sync::{Mutex, PoisonError};
 use serde_json::Value;
 use tempfile::TempDir;
 
-/// Runs `mcrelay-bench cluster` with `arguments` in `directory`, which must succeed.
-fn cluster(directory: &TempDir, arguments: &str) -> String {
+/// Runs `mcrelay-bench cluster` with `arguments` in `directory`. Gives its output either way.
+fn try_cluster(directory: &TempDir, arguments: &str) -> Result<String, String> {
     // Each starts six servers, which would starve another's of the time to keep their leases.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
@@ -19,8 +19,15 @@ fn cluster(directory: &TempDir, arguments: &str) -> String {
         .output()
         .unwrap();
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(output.status.success(), "{arguments}:\n{text}");
-    text
+    if output.status.success() {
+        Ok(text)
+    } else {
+        Err(text)
+    }
+}
+
+fn cluster(directory: &TempDir, arguments: &str) -> String {
+    try_cluster(directory, arguments).unwrap_or_else(|text| panic!("{arguments}:\n{text}"))
 }
 
 /// The rows of each section of the command's report.
@@ -69,10 +76,20 @@ fn video_reaches_fifty_receivers_at_each_site_with_one_copy_on_a_link() {
 
 fn survives_faults(cut_off: &str, seed: u64) {
     let directory = TempDir::new().unwrap();
-    cluster(
-        &directory,
-        &format!("faults --cut-off {cut_off} --seed {seed} --seconds 18 --history history.json"),
-    );
+    let faults = |seconds: u32| {
+        format!(
+            "faults --cut-off {cut_off} --seed {seed} --seconds {seconds} --history history.json"
+        )
+    };
+    if let Err(text) = try_cluster(&directory, &faults(18)) {
+        // Timing can keep a short run from provoking all that it must. A violation gets no second try.
+        let (Ok(verdict) | Err(verdict)) = try_cluster(&directory, "check history.json");
+        assert!(
+            verdict.contains("Violations: 0\n") && text.contains("proves too little"),
+            "{text}"
+        );
+        cluster(&directory, &faults(90));
+    }
     assert!(cluster(&directory, "check history.json").contains("Violations: 0\n"));
 }
 
