@@ -503,8 +503,11 @@ fn the_description_is_whole_and_matches_the_replies() {
             let in_path = parameters.filter(|parameter| parameter["in"] == "path");
             assert_eq!(in_path.count(), path.matches('{').count(), "{path}");
         }
-        // An off-network group needs a namespace, and a deferred item a store.
-        if item.get("get").is_none() || path.ends_with("/direct") || path.ends_with("{id}") {
+        // An off-network group needs a namespace, a deferred item a store, and a cluster etcd.
+        let needs_more = ["/direct", "{id}", "/cluster"]
+            .iter()
+            .any(|end| path.ends_with(end));
+        if item.get("get").is_none() || needs_more {
             continue;
         }
         let concrete = path

@@ -6,6 +6,7 @@ use mcrelay::wire::mcv::{Kind, Message};
 use serde_json::{Value, json};
 
 use crate::common::*;
+use crate::links::wait_linked;
 use crate::site::Cluster;
 
 pub const TRANSMISSIONS: &str = "/v1/groups/g/transmissions";
@@ -16,16 +17,6 @@ pub fn with_group(cut_off: &str, settings: Value) -> Cluster {
     wait_linked(&cluster);
     cluster[0].api.put_group("g", settings);
     cluster
-}
-
-pub fn wait_linked(cluster: &Cluster) {
-    for site in 0..cluster.sites.len() {
-        wait_until("the links", || {
-            let view = cluster[site].api.get("/v1/cluster").json();
-            let nodes = view["nodes"].as_array().unwrap().iter();
-            nodes.filter(|node| node["link"] == "up").count() == cluster.sites.len() - 1
-        });
-    }
 }
 
 /// Adds a member that this node serves.

@@ -8,8 +8,9 @@ use base64::prelude::{BASE64_STANDARD as STANDARD, Engine as _};
 use mcrelay::wire::mcv::{Kind, Message};
 use serde_json::json;
 
-use crate::calls::{TRANSMISSIONS, ask, join, line, wait_linked, with_group};
+use crate::calls::{TRANSMISSIONS, ask, join, line, with_group};
 use crate::common::*;
+use crate::links::wait_linked;
 use crate::site::Cluster;
 
 #[track_caller]

@@ -8,11 +8,12 @@ use std::time::Duration;
 use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::{Value, json};
 
-use crate::calls::{join, wait_linked};
+use crate::calls::join;
 use crate::common::dscp::receive_dscp;
 use crate::common::namespace::{Namespace, run};
 use crate::common::packets::{receiver_report, rtcp};
 use crate::common::{Endpoint, Engine, Relay, Stream, wait_for, wait_until};
+use crate::links::wait_linked;
 use crate::site::{Cluster, Site};
 
 crate::on_both_engines!(
