@@ -93,6 +93,12 @@ impl Pool {
     }
 }
 
+/// After an ordinary close the kernel goes on retransmitting. A request that was given up in a
+/// partition, and made again since, would be carried out a second time long after its answer.
+fn abort_on_close(stream: &tokio::net::TcpStream) -> io::Result<()> {
+    socket2::SockRef::from(stream).set_linger(Some(Duration::ZERO))
+}
+
 impl Link {
     async fn sender(&self) -> io::Result<SendRequest<Body>> {
         let _turn = self.pool.opening.acquire().await;
@@ -101,7 +107,9 @@ impl Link {
         }
         let route = locked(&self.pool.route).clone();
         let route = route.ok_or_else(|| io::Error::other("its address is not known"))?;
-        let greeted = route.greet(route.connect().await?, Purpose::Requests).await;
+        let stream = route.connect().await?;
+        abort_on_close(&stream)?;
+        let greeted = route.greet(stream, Purpose::Requests).await;
         let stream = TokioIo::new(greeted.map_err(io::Error::other)?);
         let (sender, connection) = handshake(stream).await.map_err(io::Error::other)?;
         let closed = self.closed();
@@ -198,4 +206,31 @@ pub(super) async fn serve(
         tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
     };
     let _ = timeout(PATIENCE, linger).await;
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncReadExt;
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn what_waits_to_be_sent_ends_with_its_connection() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap())
+            .await
+            .unwrap();
+        let (mut peer, _) = listener.accept().await.unwrap();
+        abort_on_close(&stream).unwrap();
+        stream.writable().await.unwrap();
+        let mut written = 0;
+        while let Ok(bytes) = stream.try_write(&[0; 4096]) {
+            written += bytes;
+        }
+        drop(stream);
+        let mut arrived = Vec::new();
+        assert!(peer.read_to_end(&mut arrived).await.is_err());
+        assert!(arrived.len() < written);
+    }
 }
